@@ -1,0 +1,1 @@
+"""Networks, events, distributions, and their validation."""

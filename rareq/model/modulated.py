@@ -1,0 +1,141 @@
+"""Networks whose rates and routing follow a background Markov chain."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from rareq.arrays import Flags, Floats, frozen
+from rareq.errors import ModelError, TooLargeError, UnsupportedError
+from rareq.model import checks
+from rareq.model.deadline import DeadlineTandem
+from rareq.model.graph import reachable
+from rareq.model.network import Network
+from rareq.model.nodes import Nodes
+from rareq.model.topologies import ShortestQueue
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class Modulated(Nodes):
+    """A network whose rates and routing depend on the phase of a background Markov chain.
+
+    Parameters
+    ----------
+    networks : sequence of Network
+        The rates and routing in each phase, all exponential. A phase may be overloaded, or have a server that is
+        down. The nodes, with their servers, capacities and names, are the same in every phase.
+    switching : square matrix
+        `switching[k][l]` is the rate from phase k to phase l. The diagonal is ignored.
+
+    Examples
+    --------
+    >>> calm, burst = Network([0.5], [2]), Network([3], [2])
+    >>> Modulated([calm, burst], switching=[[0, 0.1], [0.9, 0]]).size
+    1
+    """
+
+    networks: tuple[Network, ...]
+    switching: tuple[tuple[float, ...], ...]
+
+    def __init__(self, networks: Any, switching: Any) -> None:
+        networks = checks.sequence(networks, "networks", each="phase")
+        if not networks:
+            raise ModelError("networks is empty: a modulated network needs at least one phase.")
+        if len(networks) > checks.MAX_PHASES:
+            raise TooLargeError(f"networks has {len(networks):,} phases, and the limit is {checks.MAX_PHASES:,}.")
+        for phase, network in enumerate(networks):
+            _check_phase(network, networks[0], f"networks[{phase}] (phase {phase})")
+        rates = checks.square_matrix(switching, "switching", len(networks), "phase")
+        np.fill_diagonal(rates, 0)
+        for k, m in np.argwhere((rates != 0) & ((rates < checks.SMALLEST) | (rates > checks.LARGEST)))[:1]:
+            checks.magnitude(rates[k, m], f"switching[{k}][{m}] (from phase {k} to phase {m})", zero=True)
+        self._assign(networks=tuple(networks), switching=tuple(map(tuple, rates.tolist())))
+
+    @property
+    def servers(self) -> tuple[int | float, ...]:  # type: ignore[override]
+        """The number of servers at each node."""
+        return self.networks[0].servers
+
+    @property
+    def capacities(self) -> tuple[int | None, ...]:  # type: ignore[override]
+        """The most customers that each node holds."""
+        return self.networks[0].capacities
+
+    @cached_property
+    def names(self) -> tuple[str, ...] | None:  # type: ignore[override]
+        """The nodes' names, from the first phase that has them."""
+        return next((network.names for network in self.networks if network.names), None)
+
+    @cached_property
+    def switching_matrix(self) -> Floats:
+        """`switching` as an array, with zeros on the diagonal."""
+        return frozen(np.array(self.switching))
+
+    def __repr__(self) -> str:
+        return self._call("Modulated", self.networks, switching=self.switching)
+
+
+Model: TypeAlias = Network | Modulated
+
+
+def _check_phase(network: Any, first: Network, what: str) -> None:
+    if not isinstance(network, Network):
+        raise ModelError(f"{what} must be a Network, got {checks.shown(network)}.")
+    if isinstance(network, DeadlineTandem):
+        raise UnsupportedError(f"{what} has a deadline, which cannot be modulated. Modulate its as_feedback().")
+    if not is_markov(network):
+        raise UnsupportedError(f"{what} has times that are not exponential, which cannot be modulated. Give rates.")
+    if network.size != first.size:
+        raise ModelError(f"{what} has {network.size} nodes and phase 0 has {first.size}. All phases need the same.")
+    if type(network) is not type(first):
+        raise ModelError(f"{what} and phase 0 differ in kind: either all phases join the shortest queue, or none.")
+    for field in ("servers", "capacities", "names"):
+        here, there = getattr(network, field), getattr(first, field)
+        if here and there and here != there:
+            raise ModelError(
+                f"{what} has {field} {checks.shown(here)} and phase 0 has {checks.shown(there)}. "
+                "Only rates and routing may differ between phases."
+            )
+
+
+def checked_model(model: Any, what: str = "network") -> Model:
+    """Return `model` if it is a network of any kind."""
+    if not isinstance(model, Network | Modulated):
+        raise ModelError(
+            f"{what} must be a Network or a Modulated, such as tandem(1, [4, 2]), got {checks.shown(model)}."
+        )
+    return model
+
+
+def phases_of(model: Model) -> tuple[Network, ...]:
+    """Return the network of each phase. One that is not modulated is its own single phase."""
+    return model.networks if isinstance(model, Modulated) else (model,)
+
+
+def switching_of(model: Model) -> Floats:
+    """Return the rates between phases, with zeros on the diagonal."""
+    return model.switching_matrix if isinstance(model, Modulated) else np.zeros((1, 1))
+
+
+def visited_phases(model: Model, phase: int) -> Flags:
+    """Mark the phases that the background chain can be in when it starts in `phase`."""
+    switching = switching_of(model)
+    return reachable(switching > 0, np.arange(len(switching)) == phase)
+
+
+def is_markov(model: Model) -> bool:
+    """Tell whether the counts and the phase form a Markov chain: all times exponential, and no deadline."""
+    return isinstance(model, Modulated) or (
+        not isinstance(model, DeadlineTandem) and all(isinstance(x, float) for x in model.arrivals + model.services)
+    )
+
+
+def is_jackson(model: Model) -> bool:
+    """Tell whether times are exponential, routing is by fixed probabilities, and there are no phases."""
+    return type(model) is Network and is_markov(model)
+
+
+def joins_shortest(model: Model) -> bool:
+    """Tell whether arrivals join the shortest queue."""
+    return isinstance(phases_of(model)[0], ShortestQueue)

@@ -1,0 +1,69 @@
+"""Networks of a common shape."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from rareq.arrays import Floats, frozen
+from rareq.model import checks
+from rareq.model.distributions import Timing, as_timing
+from rareq.model.network import Network
+
+
+def one_stream(arrival: Any, services: Any) -> tuple[list[Timing], list[Any]]:
+    """Return `Network`'s arrivals and services for a single stream, which is listed at the first node."""
+    services = checks.sequence(services, "services")
+    size = checks.node_count(services, "services")
+    return [as_timing(arrival, "arrival (at node 0)")] + [0.0] * (size - 1), services
+
+
+def tandem(arrival: Any, services: Any, **options: Any) -> Network:
+    """Return nodes in series: customers arrive at the first, visit each in turn, and leave.
+
+    `options` are `servers`, `capacities` and `names`, as for `Network`.
+
+    Examples
+    --------
+    >>> tandem(arrival=1, services=[4, 2]).loads
+    array([0.25, 0.5 ])
+    """
+    arrivals, services = one_stream(arrival, services)
+    return Network(arrivals, services, np.eye(len(services), k=1), **options)
+
+
+def parallel(arrivals: Any, services: Any, **options: Any) -> Network:
+    """Return independent nodes side by side, each with its own arrivals.
+
+    `options` are `servers`, `capacities` and `names`, as for `Network`.
+    """
+    return Network(arrivals, services, None, **options)
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class ShortestQueue(Network):
+    """What `shortest_queue` returns. `arrivals` lists the one stream at the first node."""
+
+    @cached_property
+    def throughputs(self) -> Floats:
+        """The stream, split in proportion to what each node's servers can do, as it is once the queues are long."""
+        servers = np.array(self.servers, dtype=float)
+        speeds = np.where(self.service_rates > 0, servers, 0) * self.service_rates
+        shares = np.isinf(speeds).astype(float) if np.isinf(speeds).any() else speeds
+        if not shares.any():
+            shares = np.ones(self.size)
+        return frozen(self.arrival_rates[0] * shares / shares.sum())
+
+    def __repr__(self) -> str:
+        return self._call("shortest_queue", arrival=self.arrivals[0], services=self.services, **self._options())
+
+
+def shortest_queue(arrival: Any, services: Any, **options: Any) -> Network:
+    """Return nodes side by side, fed by one stream that joins the node with the fewest customers.
+
+    Ties are broken uniformly. The choice looks at the counts alone: a customer whose choice is full is lost.
+    `options` are `servers`, `capacities` and `names`, as for `Network`.
+    """
+    arrivals, services = one_stream(arrival, services)
+    return (ShortestQueue if len(services) > 1 else Network)(arrivals, services, None, **options)
