@@ -1,0 +1,1 @@
+"""Model files, and conversions from and to other tools."""

@@ -1,0 +1,39 @@
+"""The methods by name."""
+
+from typing import Any
+
+from rareq.errors import ModelError, UnsupportedError
+from rareq.methods.base import Method
+from rareq.model import checks
+from rareq.model.overflow import Overflow, checked_overflow
+
+METHODS: dict[str, type[Method]] = {method.name: method for method in list[type[Method]]([])}
+
+
+def applicable(overflow: Overflow) -> list[str]:
+    """Return the names of the simulation methods that fit an event."""
+    checked_overflow(overflow)
+    return [name for name, method in METHODS.items() if method().misfit(overflow) is None]
+
+
+def resolve(method: Any) -> Method:
+    """Return the method that a name or a method object stands for."""
+    if isinstance(method, Method):
+        return method
+    if isinstance(method, str) and method in METHODS:
+        return METHODS[method]()
+    names = ["auto", "exact", *METHODS]
+    raise ModelError(
+        f"method must be one of {', '.join(map(repr, names))}, or an object from rareq.methods, "
+        f"got {checks.shown(method)}.{checks.nearest(method, names)}"
+    )
+
+
+def require_fit(method: Method, overflow: Overflow) -> None:
+    """Raise an error that says why a method does not fit, and which do."""
+    reason = method.misfit(overflow)
+    if reason is not None:
+        fitting = ", ".join(map(repr, applicable(overflow)))
+        raise UnsupportedError(
+            f"{method.name!r} does not fit this event: {reason}. The methods that fit are {fitting}."
+        )

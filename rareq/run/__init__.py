@@ -1,0 +1,1 @@
+"""Chunks, seeds, workers, stopping, statistics and progress."""

@@ -1,0 +1,77 @@
+"""From a tally to a value with an honest error bar, and the rule for when there are enough cycles."""
+
+import math
+from dataclasses import dataclass
+
+from rareq.engine.job import Job
+from rareq.engine.tally import Tally
+
+MIN_CYCLES = 1_000
+MIN_HITS = 100
+SETTLED = 0.02
+"""A run goes on while its `dominance` is above this, as if fewer than 50 cycles made up the variance ..."""
+PATIENCE = 8
+"""... until it has this many times the cycles that the error asked for."""
+DOMINATED = 0.1
+"""A run that ends with a `dominance` above this gets a warning."""
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """A mean and its standard error, both in units of exp(log_unit). The mean may have either sign."""
+
+    mean: float
+    error: float
+    log_unit: float = 0.0
+    cycles: int = 0
+    hits: int = 0
+    # The squared relative error of the variance itself. If k equal results make up the variance, it is 1 / k.
+    dominance: float = 0.0
+    converged: bool = True
+    warnings: tuple[str, ...] = ()
+
+    @classmethod
+    def exact(cls, log_value: float) -> "Measurement":
+        """Return a value that has no error."""
+        return cls(0.0, 0.0) if log_value == -math.inf else cls(1.0, 0.0, log_value)
+
+    @classmethod
+    def of(cls, tally: Tally, job: Job) -> "Measurement":
+        """Return the mean of a job's results so far. With no hit, or one cycle, the error is infinite."""
+        n = tally.cycles
+        if not tally.hits:
+            return cls(0.0, math.inf, cycles=n)
+        mean, second, third, fourth = (total / n for total in tally.powers)
+        variance = max(second - mean**2, 0.0)
+        unseen = math.ldexp(job.unseen, min(-tally.exponent, 500)) / n
+        # Sums of powers resolve a spread down to about 1e-7 of the mean.
+        error = math.sqrt(max(variance, 1e-14 * second) / (n - 1) + unseen**2) if n > 1 else math.inf
+        central_fourth = fourth - 4 * mean * third + 6 * mean**2 * second - 3 * mean**4
+        dominance = central_fourth / (n * variance**2) if variance > 1e-6 * second else 0.0
+        return cls(mean, error, job.log_scale + tally.exponent * math.log(2), n, tally.hits, dominance)
+
+    @property
+    def log_value(self) -> float:
+        """The logarithm of the value; -inf unless it is positive."""
+        return math.log(self.mean) + self.log_unit if self.mean > 0 else -math.inf
+
+    @property
+    def relative_error(self) -> float:
+        if self.error == 0:
+            return 0.0
+        return self.error / self.mean if self.mean > 0 else math.inf
+
+    def error_beside(self, log_reference: float) -> float:
+        """Return the error relative to the larger of the value's own size and exp(log_reference)."""
+        size = max(abs(self.mean), math.exp(min(log_reference - self.log_unit, 700)))
+        return self.error / size if size else math.inf
+
+
+def cycles_wanted(measurement: Measurement, error: float, target: float) -> float:
+    """Return the total number of cycles to aim for, given the relative `error` so far. No more than it has: stop."""
+    n = measurement.cycles
+    if error == math.inf:
+        return math.inf
+    enough = n * (error / target) ** 2
+    settled = min(n * measurement.dominance / SETTLED, PATIENCE * enough)
+    return max(enough, settled, MIN_CYCLES, n * MIN_HITS / measurement.hits)

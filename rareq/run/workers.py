@@ -1,0 +1,143 @@
+"""Run chunks on this thread, on a pool or on a Dask cluster, and hand back their tallies in order."""
+
+import itertools
+import os
+from collections import deque
+from collections.abc import Callable, Generator, Iterable
+from typing import Any, TypeAlias
+
+from rareq.clock import Clock
+from rareq.engine.tally import Tally
+from rareq.errors import ModelError
+from rareq.model import checks
+from rareq.run.chunks import Chunk, Work, run_chunk
+
+Tallies: TypeAlias = Generator[Tally, None, None]
+
+MAX_THREADS = 1_024
+LEASE_SECONDS = 4.0
+"""Another process cannot be told to stop, so it gives a chunk up after this long, and gets it again with twice that."""
+POLL_SECONDS = 0.05
+
+
+class Workers:
+    """The calling thread as the only worker. Subclasses send the chunks elsewhere."""
+
+    def tallies(self, work: Work, chunks: Iterable[Chunk], clock: Clock, tick: Callable[[], bool]) -> Tallies:
+        """Yield each chunk's tally in order until the clock runs out, calling `tick` now and then."""
+        for chunk in chunks:
+            tally = run_chunk(work, chunk, clock.remaining, tick) if clock.remaining > 0 else None
+            if tally is None:
+                return
+            yield tally
+
+    def close(self) -> None:
+        """Stop whatever was started."""
+
+
+class _Pool(Workers):
+    """A `concurrent.futures.Executor` that belongs to the caller."""
+
+    def __init__(self, executor: Any) -> None:
+        import threading
+        from concurrent.futures import ThreadPoolExecutor
+
+        self.executor = executor
+        self.closed = threading.Event()
+        self.shares_memory = isinstance(executor, ThreadPoolExecutor)
+
+    def width(self) -> int:
+        """Return how many chunks can run at once."""
+        return int(getattr(self.executor, "_max_workers", 64))
+
+    def submit(self, work: Work, chunk: Chunk, lease: float) -> Any:
+        if self.shares_memory:
+            return self.executor.submit(run_chunk, work, chunk, float("inf"), self.closed.is_set)
+        return self.executor.submit(run_chunk, work, chunk, lease)
+
+    def tallies(self, work: Work, chunks: Iterable[Chunk], clock: Clock, tick: Callable[[], bool]) -> Tallies:
+        chunks = iter(chunks)
+        pending: deque[tuple[Chunk, float, Any]] = deque()
+        # Several chunks wait for each worker, so that none idles while an earlier, slower chunk is awaited.
+        window = 4 * self.width()
+
+        def sent(chunk: Chunk, lease: float) -> tuple[Chunk, float, Any]:
+            return chunk, lease, self.submit(work, chunk, min(lease, clock.remaining))
+
+        try:
+            while clock.remaining > 0:
+                pending.extend(sent(chunk, LEASE_SECONDS) for chunk in itertools.islice(chunks, window - len(pending)))
+                if not pending:
+                    return
+                chunk, lease, future = pending[0]
+                try:
+                    tally = future.result(timeout=POLL_SECONDS)
+                except TimeoutError:
+                    tick()
+                    continue
+                if tally is None:
+                    pending[0] = sent(chunk, 2 * lease)
+                else:
+                    pending.popleft()
+                    yield tally
+        finally:
+            for _, _, future in pending:
+                future.cancel()
+
+    def close(self) -> None:
+        self.closed.set()
+
+
+class _Threads(_Pool):
+    """A pool of threads that lives as long as the run."""
+
+    def __init__(self, count: int) -> None:
+        from concurrent.futures import ThreadPoolExecutor
+
+        super().__init__(ThreadPoolExecutor(count, thread_name_prefix="rareq"))
+
+    def close(self) -> None:
+        super().close()
+        self.executor.shutdown(cancel_futures=True)
+
+
+class _Cluster(_Pool):
+    """A Dask `Client`. The tables travel once, as a task whose result the scheduler can rebuild if a worker dies."""
+
+    _held: tuple[Work, Any] | None = None
+
+    def width(self) -> int:
+        return max(sum(self.executor.nthreads().values()), 1)
+
+    def submit(self, work: Work, chunk: Chunk, lease: float) -> Any:
+        import functools
+        import pickle
+
+        # Dask looks inside tuples for tasks of its own, so the arguments are wrapped where it does not look.
+        if self._held is None or self._held[0] is not work:
+            self._held = work, self.executor.submit(pickle.loads, pickle.dumps(work), pure=False)
+        task = functools.partial(run_chunk, chunk=chunk, seconds=lease)
+        return self.executor.submit(task, self._held[1], pure=False)
+
+    def close(self) -> None:
+        self._held = None
+
+
+def workers_for(workers: Any) -> Workers:
+    """Interpret the `workers` argument."""
+    if hasattr(workers, "scheduler_info") and hasattr(workers, "submit"):
+        return _Cluster(workers)
+    if hasattr(workers, "submit"):
+        return _Pool(workers)
+    try:
+        count = _usable_cores() if checks.number(workers, "workers") == -1 else checks.count(workers, "", most=1e300)
+    except ModelError:
+        raise ModelError(
+            "workers must be a number of threads (-1 for all cores), a concurrent.futures.Executor or a Dask Client, "
+            f"got {checks.shown(workers)}."
+        ) from None
+    return Workers() if count == 1 else _Threads(min(count, MAX_THREADS))
+
+
+def _usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

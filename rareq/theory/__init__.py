@@ -1,0 +1,1 @@
+"""Product form, the reversed network, and large deviations."""

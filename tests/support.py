@@ -1,0 +1,27 @@
+"""What the statistical tests share."""
+
+import json
+import math
+from pathlib import Path
+
+import rareq
+
+ROOT = Path(__file__).parent.parent
+PUBLISHED = json.loads((ROOT / "benchmarks" / "published.json").read_text())
+
+
+def published_overflow(row):
+    network = rareq.Network(row["arrivals"], row["services"], row["routing"], capacities=row["capacities"])
+    return rareq.Overflow(network, row["level"], nodes=row["nodes"], start=row["start"], until_empty=row["until_empty"])
+
+
+def assert_agrees(estimate, truth, *, within=4.0, error=0.004):
+    """Assert that an estimate is within 4 standard errors of the truth, with errors so small that a 2% bias fails.
+
+    The truth is a positive number or an `Estimate`. Correct code fails one such check in 16,000.
+    """
+    is_estimate = isinstance(truth, rareq.Estimate)
+    ratio = 10 ** (estimate.log10 - (truth.log10 if is_estimate else math.log10(truth)))
+    spread = math.hypot(estimate.relative_error, truth.relative_error if is_estimate else 0)
+    assert spread <= error, f"the error of {estimate} is too large to show a bias"
+    assert abs(ratio - 1) <= within * spread + 1e-9, f"{estimate} is {ratio:.5f} times {truth}"
