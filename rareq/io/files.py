@@ -1,0 +1,150 @@
+"""Load and save models."""
+
+import os
+import re
+from typing import Any
+
+from rareq.errors import ModelError, UnsupportedError
+from rareq.io.reading import model_from, too_many_nodes
+from rareq.io.text import check_size, located, printable, read_text, write_whole
+from rareq.io.writing import document_of
+from rareq.model import checks
+from rareq.model.modulated import Model
+from rareq.model.overflow import Overflow
+
+SPREADSHEETS = ("csv", "tsv", "txt")
+TABLES_PER_NODE = 5
+"""More tables than a node needs: its own, its routing, and two distributions."""
+
+
+def load(path: str | os.PathLike[str]) -> Model | Overflow:
+    """Read a model from a TOML, JSON or CSV file.
+
+    Parameters
+    ----------
+    path : str or path
+        The ending gives the format: ``.toml``, ``.json``, or ``.csv`` (also ``.tsv`` and ``.txt``).
+
+    Returns
+    -------
+    Network, Modulated or Overflow
+        An `Overflow` if the file has an ``overflow`` table, else the network alone.
+
+    Raises
+    ------
+    ModelError
+        If the content makes no sense. The message gives the file and the place.
+    OSError
+        If the file cannot be read.
+    """
+    path = _checked_path(path)
+    with located(printable(path)):
+        form = ending(path)
+        if form in SPREADSHEETS:
+            from rareq.io.spreadsheet import parse_spreadsheet as parse
+        elif form in ("toml", "json"):
+            parse = _parse_toml if form == "toml" else _parse_json
+        else:
+            raise ModelError("The name must end in .toml, .json or .csv, which tells the format.")
+        try:
+            return model_from(parse(read_text(path)))
+        except RecursionError:
+            raise ModelError("Its lists or tables are nested too deeply to be a model.") from None
+
+
+def save(model: Model | Overflow, path: str | os.PathLike[str]) -> None:
+    """Write a model to a TOML or JSON file, from which `load` gives an equal one.
+
+    The file is replaced in one step: whatever goes wrong, it is never left half written.
+
+    Parameters
+    ----------
+    model : Network, Modulated or Overflow
+    path : str or path
+        The ending gives the format: ``.toml`` or ``.json``.
+    """
+    path = _checked_path(path)
+    with located(printable(path)):
+        data = serialised(model, ending(path)).encode()
+        check_size(data)
+    write_whole(path, data)
+
+
+def serialised(model: Model | Overflow, form: str) -> str:
+    """Return the text of a model's file, in the form "toml" or "json"."""
+    document = document_of(model)
+    if form == "toml":
+        import tomli_w
+
+        text = tomli_w.dumps(document)
+    elif form == "json":
+        import json
+
+        text = json.dumps(document, indent=2, ensure_ascii=False) + "\n"
+    else:
+        raise ModelError("The name must end in .toml or .json, the formats that rareq writes.")
+    if re.search("[\ud800-\udfff]", text):
+        raise UnsupportedError("A node's name holds a lone surrogate, which is not Unicode text. Rename the node.")
+    # Both formats allow these controls raw, but a terminal or an editor would act on them.
+    return re.sub("[\x7f-\x9f\u2028-\u202e\u2066-\u2069]", lambda found: f"\\u{ord(found[0]):04x}", text)
+
+
+def ending(path: str) -> str:
+    """Return what follows the last dot of a file's name, in lower case."""
+    return os.path.splitext(path)[1][1:].lower()
+
+
+def _checked_path(path: Any) -> str:
+    if not isinstance(path, str | os.PathLike):
+        raise ModelError(f"path must be the name of a file, got {checks.shown(path)}.")
+    return os.fsdecode(path)
+
+
+def _parse_toml(text: str) -> Any:
+    import tomllib
+
+    # The parser reads a megabyte or two a second, so too many nodes are refused without it.
+    if len(re.findall(r"(?im)^[ \t]*(?:\[\[ *nodes *\]\]|\{)", text)) > TABLES_PER_NODE * checks.MAX_NODES:
+        raise too_many_nodes()
+    try:
+        return tomllib.loads(text)
+    except ValueError as error:
+        line = re.search(r"at line (\d+)", str(error))
+        raise _syntax_error("TOML", error, text, int(line[1]) if line else 0) from None
+
+
+def _parse_json(text: str) -> Any:
+    import json
+
+    tables = 0
+
+    def table(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        nonlocal tables
+        tables += 1
+        if tables > TABLES_PER_NODE * checks.MAX_NODES:
+            raise too_many_nodes()
+        entries: dict[str, Any] = {}
+        for key, value in pairs:
+            if key in entries:
+                raise ModelError(f"The key {checks.shown(key)} appears twice in one object. Remove one.")
+            entries[key] = value
+        return entries
+
+    try:
+        return json.loads(text, object_pairs_hook=table)
+    except ModelError:
+        raise
+    except ValueError as error:
+        raise _syntax_error("JSON", error, text, getattr(error, "lineno", 0)) from None
+
+
+def _syntax_error(form: str, error: ValueError, text: str, number: int) -> ModelError:
+    message = f"This is not valid {form}: {error}."
+    if number:
+        line = text.split("\n", number)[number - 1].strip()
+        message += f" The line reads {line[:80]!r}."
+        if re.search(r"[=:]\s*\d+,\d", line):
+            message += f" {form} has no decimal comma and no thousands mark: write 1.5 and 1000."
+        elif re.search("[\u2018-\u201e]", line):
+            message += ' Use straight quotes (").'
+    return ModelError(message)

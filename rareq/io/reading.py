@@ -1,0 +1,257 @@
+"""Build a model from the tables and lists of a file. `docs/files.md` defines their shape."""
+
+import math
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import fields
+from functools import partial
+from typing import Any, get_args
+
+import numpy as np
+
+from rareq.arrays import Floats
+from rareq.errors import ModelError, TooLargeError, UnsupportedError
+from rareq.io.text import folded, located
+from rareq.model import checks
+from rareq.model.deadline import tandem_with_deadline
+from rareq.model.distributions import Distribution, Timing, as_timing
+from rareq.model.modulated import Model, Modulated
+from rareq.model.network import Network
+from rareq.model.nodes import checked_names, label
+from rareq.model.overflow import Overflow
+from rareq.model.topologies import shortest_queue, tandem
+
+FORMAT = 1
+MAX_ROUTING_ENTRIES = 25_000_000
+"""Each phase has a whole routing matrix, so a short file could otherwise ask for any amount of memory."""
+
+ONE_STREAM: dict[str, Callable[..., Network]] = {
+    kind.__name__: kind for kind in (tandem, shortest_queue, tandem_with_deadline)
+}
+DISTRIBUTIONS = {law.__name__.lower(): law for law in get_args(Distribution)}
+UNBOUNDED = ("inf", "infinite", "infinity", "∞", "none", "unbounded", "unlimited")
+
+FILE_KEYS = ("format", "kind", "arrival", "deadline", "switching", "nodes", "overflow")
+NODE_KEYS = ("name", "arrival", "service", "servers", "capacity", "routing")
+OVERFLOW_KEYS = ("level", "nodes", "start", "until_empty", "phase")
+
+
+def model_from(document: Any) -> Model | Overflow:
+    """Return the model that a parsed file describes."""
+    _check_format(document)
+    top = _table(document, "the top level", FILE_KEYS, required=["nodes"])
+    network = _network(top)
+    if "overflow" not in top:
+        return network
+    event = _table(top["overflow"], "overflow", OVERFLOW_KEYS, required=["level"])
+    if isinstance(event["level"], list):
+        event["level"] = [None if is_unbounded(level) else level for level in event["level"]]
+    finder = NodeFinder(network.names, network.size)
+    with located("overflow"):
+        for key in ("nodes", "until_empty"):
+            if key in event:
+                nodes = event[key] if isinstance(event[key], list) else [event[key]]
+                event[key] = [finder.index(node, key) if isinstance(node, str) else node for node in nodes]
+        return Overflow(network, **event)
+
+
+class NodeFinder:
+    """Finds the node that a piece of text stands for: a name, or an index where the nodes have no names."""
+
+    def __init__(self, names: Sequence[str] | None, size: int) -> None:
+        self._named = names is not None
+        self._exact = {name: node for node, name in enumerate(names or map(str, range(size)))}
+        self._loose: dict[str, list[int]] = {}
+        for name, node in self._exact.items():
+            self._loose.setdefault(folded(name), []).append(node)
+
+    def matches(self, word: str) -> list[int]:
+        """Return the node with exactly this name, or else all whose names differ from it only in case or spaces."""
+        return [self._exact[word]] if word in self._exact else self._loose.get(folded(word), [])
+
+    def index(self, word: str, what: str) -> int:
+        found, names = self.matches(word), list(self._exact)
+        if len(found) == 1:
+            return found[0]
+        if found:
+            problem = f"could be {names[found[0]]!r} or {names[found[1]]!r}. Spell it exactly."
+        elif self._named:
+            problem = f"is not a node. The nodes are {checks.shown(names)}.{checks.nearest(word, names)}"
+        else:
+            problem = f"is not a node. The nodes have no names, and are numbered 0 to {len(names) - 1}."
+        raise ModelError(f"{what} holds {checks.shown(word)}, which {problem}")
+
+
+def too_many_nodes() -> TooLargeError:
+    return TooLargeError(f"It describes more nodes than the limit of {checks.MAX_NODES:,}.")
+
+
+def check_routing_entries(phases: int, size: int) -> None:
+    if phases * size**2 > MAX_ROUTING_ENTRIES:
+        raise TooLargeError(
+            f"{phases:,} phases of {size:,} nodes have {phases * size**2:,} routing probabilities, "
+            f"and the limit for a file is {MAX_ROUTING_ENTRIES:,}."
+        )
+
+
+def is_unbounded(value: Any) -> bool:
+    """Tell whether a count is spelt as having no bound."""
+    return folded(value) in UNBOUNDED if isinstance(value, str) else value == math.inf
+
+
+def _check_format(document: Any) -> None:
+    """Look at the format before all else, as a newer one may have keys that are unknown here."""
+    for key, value in document.items() if isinstance(document, dict) else ():
+        if _keyword(key) == "format" and value is not None and checks.count(value, "format") > FORMAT:
+            raise UnsupportedError(f"It is in format {value}, and this rareq reads format {FORMAT}. Upgrade rareq.")
+
+
+def _keyword(word: str) -> str:
+    return folded(word).replace("-", "_").replace(" ", "_")
+
+
+def _table(value: Any, place: str, keys: Collection[str], *, required: Collection[str]) -> dict[str, Any]:
+    """Return a table's entries under their proper keys. JSON's null is the same as leaving a key out."""
+    if not isinstance(value, dict):
+        raise ModelError(f"{place} must be a table with the keys {', '.join(keys)}, got {checks.shown(value)}.")
+    entries: dict[str, Any] = {}
+    for spelling, entry in value.items():
+        key = _keyword(spelling)
+        if key not in keys:
+            hint = checks.nearest(key, keys)
+            if key in FILE_KEYS and keys is not FILE_KEYS:
+                hint += f" If {key} is meant for the whole file, move it above the first table."
+            raise ModelError(
+                f"{place} has the unknown key {checks.shown(spelling)}. Its keys are {', '.join(keys)}.{hint}"
+            )
+        if key in entries:
+            raise ModelError(f"{place} has the key {key!r} twice. Remove one.")
+        entries[key] = entry
+    for key in required:
+        if entries.get(key) is None:
+            raise ModelError(f"{place} lacks the key {key!r}.")
+    return {key: entry for key, entry in entries.items() if entry is not None}
+
+
+def _choice(value: Any, what: str, choices: Collection[str]) -> str:
+    if not isinstance(value, str) or _keyword(value) not in choices:
+        raise ModelError(
+            f"{what} must be one of {', '.join(choices)}, got {checks.shown(value)}.{checks.nearest(value, choices)}"
+        )
+    return _keyword(value)
+
+
+def _network(top: dict[str, Any]) -> Model:
+    kind = _choice(top.get("kind", "network"), "kind", ["network", *ONE_STREAM])
+    nodes, names = _nodes(top["nodes"])
+    _check_kind(kind, top, nodes, names)
+    phases = _phase_count(top["switching"]) if "switching" in top else None
+    check_routing_entries(phases or 1, len(nodes))
+
+    def column(key: str, read: Callable[[Any, str], Any], default: Any = None) -> list[Any]:
+        return [read(node.get(key, default), f"{key} of {label(names, i)}") for i, node in enumerate(nodes)]
+
+    timings = partial(_by_phase, _timing, phases)
+    services = zip(*column("service", timings), strict=True)
+    options = {"servers": column("servers", _count, 1), "capacities": column("capacity", _count, math.inf)}
+    if kind == "network":
+        arrivals = zip(*column("arrival", timings, 0), strict=True)
+        rows = column("routing", partial(_routing, NodeFinder(names, len(nodes)), len(nodes), phases), {})
+        arguments: Iterator[tuple[Any, ...]] = zip(arrivals, services, np.stack(rows, axis=1), strict=True)
+        build: Callable[..., Network] = partial(Network, names=names, **options)
+    else:
+        deadline = {"deadline": top["deadline"]} if "deadline" in top else {}
+        arguments = zip(timings(top["arrival"], "arrival"), services, strict=True)
+        build = partial(ONE_STREAM[kind], names=names, **options, **deadline)
+    if phases is None:
+        return build(*next(arguments))
+    networks = []
+    for phase, rates in enumerate(arguments):
+        with located(f"phase {phase}"):
+            networks.append(build(*rates))
+    return Modulated(networks, top["switching"])
+
+
+def _nodes(entries: Any) -> tuple[list[dict[str, Any]], tuple[str, ...] | None]:
+    if not isinstance(entries, list):
+        raise ModelError("nodes must be a list of tables. In TOML, head each node [[nodes]], with double brackets.")
+    checks.node_count(entries, "nodes")
+    nodes = []
+    for i, entry in enumerate(entries):
+        name = entry.get("name") if isinstance(entry, dict) else None
+        place = f"node {i} ({checks.shown(name)})" if isinstance(name, str) else f"node {i}"
+        nodes.append(_table(entry, place, NODE_KEYS, required=["service"]))
+    named = ["name" in node for node in nodes]
+    if any(named) and not all(named):
+        raise ModelError(f"node {named.index(False)} has no name, while others have one. Name all nodes or none.")
+    return nodes, checked_names([node["name"] for node in nodes] if all(named) else None, len(nodes))
+
+
+def _check_kind(kind: str, top: dict[str, Any], nodes: list[dict[str, Any]], names: tuple[str, ...] | None) -> None:
+    """Refuse a key that this kind of network has no use for, rather than ignore it."""
+    for key, kinds in (("arrival", list(ONE_STREAM)), ("deadline", ["tandem_with_deadline"])):
+        if key in top and kind not in kinds:
+            raise ModelError(f"{key} at the top level needs kind to be {' or '.join(kinds)}, and it is {kind}.")
+        if key not in top and kind in kinds:
+            raise ModelError(f"kind {kind} needs the key {key!r} at the top level.")
+    for i, node in enumerate(nodes if kind in ONE_STREAM else []):
+        for key in sorted(node.keys() & {"arrival", "routing"}):
+            raise ModelError(f"{label(names, i)} may not have its own {key}, which kind {kind} decides. Remove it.")
+
+
+def _phase_count(switching: Any) -> int:
+    return checks.count(
+        len(checks.sequence(switching, "switching", each="phase")),
+        "The number of phases (rows of switching)",
+        most=checks.MAX_PHASES,
+    )
+
+
+def _by_phase(read: Callable[[Any, str], Any], phases: int | None, value: Any, what: str) -> list[Any]:
+    """Read one value for all phases, or a list with one for each."""
+    if not isinstance(value, list):
+        return [read(value, what)] * (phases or 1)
+    if phases is None:
+        raise ModelError(f"{what} is a list, one entry for each phase, but the file has no switching between phases.")
+    entries = checks.sequence(value, what, length=phases, each="phase")
+    return [read(entry, f"{what} in phase {phase}") for phase, entry in enumerate(entries)]
+
+
+def _timing(value: Any, what: str) -> Timing:
+    if not isinstance(value, dict):
+        return as_timing(value, what)
+    spelt = next((entry for key, entry in value.items() if _keyword(key) == "distribution"), None)
+    if spelt is None:
+        parameters = [field.name for law in DISTRIBUTIONS.values() for field in fields(law)]
+        _table(value, what, dict.fromkeys(["distribution", "rate", *parameters]), required=["distribution"])
+    name = _choice(spelt, f"distribution in {what}", ["exponential", *DISTRIBUTIONS])
+    if name == "exponential":
+        entries = _table(value, what, ["distribution", "rate", "mean"], required=[])
+        if len(entries) != 2:
+            raise ModelError(f"{what} is exponential, so it needs either a rate or a mean.")
+        if "rate" in entries:
+            return as_timing(entries["rate"], f"rate in {what}")
+        return 1 / checks.magnitude(entries["mean"], f"mean in {what}")
+    parameters = [field.name for field in fields(DISTRIBUTIONS[name])]
+    entries = _table(value, what, ["distribution", *parameters], required=parameters)
+    with located(what):
+        return DISTRIBUTIONS[name](*(entries[key] for key in parameters))
+
+
+def _count(value: Any, what: str) -> float:
+    return math.inf if is_unbounded(value) else checks.count(value, what)
+
+
+def _routing(finder: NodeFinder, size: int, phases: int | None, value: Any, what: str) -> Floats:
+    """Return one node's row of the routing matrix in each phase."""
+    if not isinstance(value, dict):
+        raise ModelError(f"{what} must be a table from destinations to probabilities, got {checks.shown(value)}.")
+    rows, seen = np.zeros((phases or 1, size)), set()
+    for word, chance in value.items():
+        destination = finder.index(word, what)
+        if destination in seen:
+            raise ModelError(f"{what} holds {checks.shown(word)} twice. Remove one.")
+        seen.add(destination)
+        if type(chance) is not float:
+            chance = _by_phase(checks.number, phases, 0 if chance is None else chance, f"{what} to {word!r}")
+        rows[:, destination] = chance
+    return rows

@@ -1,0 +1,81 @@
+"""Describe a model by the tables and lists of a file, leaving out what has its default value."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from rareq.errors import ModelError
+from rareq.io.reading import FORMAT, check_routing_entries
+from rareq.model import checks
+from rareq.model.deadline import DeadlineTandem
+from rareq.model.distributions import Timing
+from rareq.model.modulated import Model, Modulated, joins_shortest, phases_of
+from rareq.model.network import Network
+from rareq.model.overflow import Overflow
+
+
+def document_of(model: Model | Overflow) -> dict[str, Any]:
+    """Return what `model_from` turns back into an equal model. TOML and JSON can both hold every value in it."""
+    if isinstance(model, Overflow):
+        return {**document_of(model.network), "overflow": _event(model)}
+    if not isinstance(model, Network | Modulated):
+        raise ModelError(f"model must be a Network, a Modulated or an Overflow, got {checks.shown(model)}.")
+    networks = phases_of(model)
+    check_routing_entries(len(networks), model.size)
+    top: dict[str, Any] = {"format": FORMAT}
+    if isinstance(model, DeadlineTandem):
+        top |= {"kind": "tandem_with_deadline", "deadline": model.deadline}
+    elif joins_shortest(model):
+        top["kind"] = "shortest_queue"
+    if "kind" in top:
+        top["arrival"] = _by_phase(network.arrivals[0] for network in networks)
+    if isinstance(model, Modulated):
+        top["switching"] = model.switching
+    return {**top, "nodes": [_node(model, node, routed="kind" not in top) for node in range(model.size)]}
+
+
+def _node(model: Model, node: int, *, routed: bool) -> dict[str, Any]:
+    networks, servers, names = phases_of(model), model.servers[node], model.names
+    entries = {
+        "name": names and names[node],
+        "arrival": routed and _by_phase(network.arrivals[node] for network in networks),
+        "service": _by_phase(network.services[node] for network in networks),
+        "servers": servers != 1 and ("inf" if servers == math.inf else servers),
+        "capacity": model.capacities[node],
+        "routing": routed and _routing(model, node),
+    }
+    return {key: value for key, value in entries.items() if value or key == "service"}
+
+
+def _routing(model: Model, node: int) -> dict[str, Any]:
+    rows = np.array([network.routing_matrix[node] for network in phases_of(model)])
+    return {
+        model.names[j] if model.names else str(j): _by_phase(rows[:, j].tolist())
+        for j in np.flatnonzero(rows.any(axis=0)).tolist()
+    }
+
+
+def _by_phase(timings: Iterable[Timing]) -> Any:
+    """Return the one value that all phases share, or else the list of them."""
+    values = [x if isinstance(x, float) else {"distribution": type(x).__name__.lower(), **asdict(x)} for x in timings]
+    return values[0] if values.count(values[0]) == len(values) else values
+
+
+def _event(overflow: Overflow) -> dict[str, Any]:
+    names, everything = overflow.network.names, tuple(range(overflow.network.size))
+
+    def listed(nodes: tuple[int, ...]) -> list[str | int] | None:
+        return None if nodes == everything else [names[node] if names else node for node in nodes]
+
+    level = overflow.level
+    entries = {
+        "level": level if isinstance(level, int) else [entry or "none" for entry in level],
+        "nodes": listed(overflow.nodes),
+        "start": overflow.start,
+        "until_empty": listed(overflow.until_empty),
+        "phase": overflow.phase,
+    }
+    return {key: value for key, value in entries.items() if value}
