@@ -4,10 +4,20 @@ from typing import Any
 
 from rareq.errors import ModelError, UnsupportedError
 from rareq.methods.base import Method
+from rareq.methods.crude import Crude
+from rareq.methods.nicola_zaburnenko import NicolaZaburnenko
+from rareq.methods.parekh_walrand import ParekhWalrand
+from rareq.methods.reversal import Reversal
 from rareq.model import checks
 from rareq.model.overflow import Overflow, checked_overflow
 
-METHODS: dict[str, type[Method]] = {method.name: method for method in list[type[Method]]([])}
+_CLASSES: list[type[Method]] = [
+    Reversal,
+    Crude,
+    ParekhWalrand,
+    NicolaZaburnenko,
+]
+METHODS = {method.name: method for method in _CLASSES}
 
 
 def applicable(overflow: Overflow) -> list[str]:

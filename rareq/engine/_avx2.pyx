@@ -1,0 +1,3 @@
+"""The lanes, compiled for AVX2."""
+
+include "lanes.pxi"

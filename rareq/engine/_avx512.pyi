@@ -1,0 +1,1 @@
+from rareq._core import Lanes as Lanes

@@ -1,0 +1,3 @@
+"""The lanes, compiled for AVX-512."""
+
+include "lanes.pxi"

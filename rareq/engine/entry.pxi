@@ -1,0 +1,82 @@
+# Draw the state in which a stationary Jackson network first enters the overflow set. `theory/entries.py` derives it.
+
+from libc.math cimport exp, log
+
+
+cdef struct Door:  # A row of `ReversalTables.doors`: one move that can enter the set.
+    int64_t source, destination, target
+
+
+cdef struct Span:  # Where a node's entries lie in a flat table.
+    int64_t first, length
+
+
+cdef struct Member:  # A row of `ReversalTables.members`: a node that shares a level with others.
+    int64_t node
+    Span head  # In `heads`: log f(k) for the counts that are not part of its geometric tail.
+    int64_t has_tail
+
+
+cdef struct Entries:
+    const Slot *choices  # The doors' alias table.
+    int64_t door_count
+    const Door *doors
+    const Span *laws  # For each node: its cumulative law in `cumulative`, if it is drawn by itself.
+    const int64_t *limits
+    const double *cumulative
+    const Member *members
+    Py_ssize_t member_count
+    int64_t shared  # What the members hold together: one short of their level.
+    const double *heads
+    const double *log_sums  # (members, shared + 1): the log weight of the members so far holding m.
+    const double *log_tails  # Likewise: see `Convolution.log_tails`.
+
+
+cdef inline Py_ssize_t first_reaching(const double *values, Py_ssize_t length, double point) noexcept nogil:
+    """Return the first place in a rising table whose value is at least `point`, or the last place."""
+    cdef Py_ssize_t low = 0, half
+    while length > 1:
+        half = length >> 1
+        low += half * (values[low + half - 1] < point)
+        length -= half
+    return low
+
+
+cdef inline int64_t draw_member(const Entries *entries, Py_ssize_t k, int64_t held, Stream *stream) noexcept nogil:
+    """Draw how many of the customers `held` by members 0 to k are at member k."""
+    cdef const Member *member = entries.members + k
+    cdef const double *sums = entries.log_sums + k * (entries.shared + 1)
+    cdef const double *tails = entries.log_tails + k * (entries.shared + 1)
+    cdef int64_t count, head = member.head.length
+    cdef double point
+    if head:
+        point = uniform(stream)
+        for count in range(min(head, held + 1)):
+            point -= exp(entries.heads[member.head.first + count] + sums[held - count - entries.shared - 1] - sums[held])
+            if point < 0:
+                return count
+        if head > held or not member.has_tail:
+            return min(head - 1, held)
+    return held - first_reaching(tails, held - head + 1, tails[held - head] + log(uniform(stream)))
+
+
+cdef inline const Door *draw_entry(const Entries *entries, int64_t *counts, Py_ssize_t nodes, Stream *stream) noexcept nogil:
+    """Draw a door, and the counts at the moment when its customer has left the source and not yet arrived."""
+    cdef const Door *door = entries.doors + draw_destination(entries.choices, entries.door_count, stream)
+    cdef const double *law
+    cdef Py_ssize_t node, k, length
+    cdef int64_t held = entries.shared
+    if entries.member_count < nodes:
+        for node in range(nodes):
+            # The source must have had room below its own level for the customer who has just left.
+            length = min(entries.laws[node].length, entries.limits[node] - (node == door.source))
+            law = entries.cumulative + entries.laws[node].first
+            counts[node] = first_reaching(law, length, uniform(stream) * law[length - 1]) if length > 0 else 0
+    if entries.member_count == 0:
+        counts[door.destination] = entries.limits[door.destination] - 1
+        return door
+    for k in range(entries.member_count - 1, 0, -1):
+        counts[entries.members[k].node] = draw_member(entries, k, held, stream)
+        held -= counts[entries.members[k].node]
+    counts[entries.members[0].node] = held
+    return door

@@ -1,0 +1,88 @@
+# The per-state kernels. Each fills in, for every move, the model's rate and the rate to simulate with.
+# Only proportions matter, and a move that the model cannot make must get 0 in both.
+
+
+cdef inline void model_rates(const Plan *plan, const Group *group, const reals *x, Shape shape, reals *own) noexcept nogil:
+    """The vector form of `Moves.rates`."""
+    cdef Py_ssize_t m, i, j
+    cdef reals fewest = x[0], share = splat(0)
+    if not shape.plain and plan.shortest:
+        for i in range(shape.nodes):
+            fewest = least(fewest, x[i])
+        for i in range(shape.nodes):
+            share += keep(at_most(x[i], fewest), splat(1))
+        share = splat(1) / share
+    for m in range(shape.moves):
+        i, j = plan.moves[m].source, plan.moves[m].destination
+        if shape.plain or plan.phases == 1:
+            own[m] = splat(plan.base[m])
+        else:
+            own[m] = gather(plan.base + m * plan.phases, group.phase)
+        if i >= 0:
+            own[m] *= least(x[i], splat(plan.nodes[i].servers))
+        elif not shape.plain and j >= 0:
+            own[m] = keep(below(x[j], splat(plan.nodes[j].room)), own[m])
+            if plan.shortest:
+                own[m] *= keep(at_most(x[j], fewest), share)
+
+
+cdef inline void fixed_rates(const Plan *plan, const reals *x, Shape shape, const reals *own, reals *tilted) noexcept nogil:
+    """Multiply each move's rate by its entry in the table, except in the empty network."""
+    cdef Py_ssize_t m, i
+    cdef reals population = x[0]
+    for i in range(1, shape.nodes):
+        population += x[i]
+    cdef mask occupied = below(splat(0), population)
+    for m in range(shape.moves):
+        tilted[m] = choose(occupied, own[m] * splat(plan.table[m]), own[m])
+
+
+cdef inline void layered_rates(const Plan *plan, const reals *x, Shape shape, reals *own, reals *tilted) noexcept nogil:
+    """Nicola and Zaburnenko: over its first layers, each parallel queue trades its two rates.
+
+    The table has three entries for each node: its layers, the rate traded per layer, and its last service rate.
+    """
+    cdef Py_ssize_t i, d = shape.nodes
+    cdef reals layers, slope, depth
+    cdef mask busy
+    for i in range(d):
+        layers, slope = splat(plan.table[3 * i]), splat(plan.table[3 * i + 1])
+        depth = least(x[i], layers)
+        busy = below(splat(0), x[i])
+        own[i] = splat(plan.base[i])
+        tilted[i] = own[i] + slope * depth
+        own[d + i] = splat(plan.base[d + i])  # It is read only if chosen, so it need not be 0 at an empty node.
+        tilted[d + i] = keep(busy, splat(plan.table[3 * i + 2]) + slope * (layers - depth))
+
+
+cdef inline reals table_row(const Plan *plan, const Group *group, const reals *x, Shape shape) noexcept nogil:
+    cdef Py_ssize_t i
+    cdef reals row = group.phase * splat(plan.phase_stride)
+    for i in range(shape.nodes):
+        row += least(x[i], splat(plan.nodes[i].extent)) * splat(plan.nodes[i].stride)
+    return row
+
+
+cdef inline void table_rates(const Plan *plan, reals row, Shape shape, const reals *own, reals *tilted) noexcept nogil:
+    """Multiply each move's rate by its entry in the state's row of the table."""
+    cdef Py_ssize_t m
+    for m in range(shape.moves):
+        tilted[m] = own[m] * gather(plan.table + m, row)
+
+
+cdef void credit(Plan *plan, Py_ssize_t moves, Py_ssize_t lane, Py_ssize_t age, double weight) noexcept nogil:
+    """Add an overflowing path's weight to each table entry that it used, as its lane's stack lists them.
+
+    `lessons` has four planes in the table's shape, interleaved. The first gets the weight at every use. The next two
+    get the weight and its square once for each row that the path visits, and the last marks that this was done.
+    """
+    cdef Py_ssize_t step, entry
+    cdef double *row
+    for step in range(age):
+        entry = <Py_ssize_t>plan.stacks[step * LANES + lane]
+        plan.lessons[4 * entry] += weight
+        row = plan.lessons + 4 * (entry - entry % moves)
+        if row[3] != plan.sums.hits:
+            row[1] += weight
+            row[2] += weight * weight
+            row[3] = plan.sums.hits

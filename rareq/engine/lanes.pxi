@@ -1,0 +1,211 @@
+# Many independent paths, stepped together. This file is compiled once for each instruction set.
+
+import numpy as np
+
+from rareq.engine.memory cimport address
+from rareq.engine.stream cimport Stream, next_bits, open_stream
+from rareq.engine.sums cimport as_tally
+
+include "layout.pxi"
+include "kernels.pxi"
+include "balanced.pxi"
+include "step.pxi"
+
+
+cdef struct Batch:  # The groups that still have work, with their counts.
+    Group *groups[LANES]
+    reals *counts[LANES]
+    Py_ssize_t size
+
+
+cdef inline void run_block(Plan *plan, const Batch *batch, Shape shape) noexcept nogil:
+    """Step all groups in turn, so that the processor overlaps them and hits come in the same order at any width."""
+    cdef Py_ssize_t _, k
+    for _ in range(BLOCK):
+        for k in range(batch.size):
+            step(plan, batch.groups[k], batch.counts[k], shape)
+
+
+cdef inline Shape shaped(Kernel kernel, Py_ssize_t nodes, Py_ssize_t moves, bint plain) noexcept nogil:
+    return Shape(kernel, nodes, moves, plain)
+
+
+cdef inline void run_small(Plan *plan, const Batch *batch, Shape shape) noexcept nogil:
+    """Run a block with its loops unrolled, if the network is one of the smallest."""
+    if shape.nodes == 2 and shape.moves == 3:
+        run_block(plan, batch, shaped(shape.kernel, 2, 3, shape.plain))
+    elif shape.nodes == 2 and shape.moves == 4:
+        run_block(plan, batch, shaped(shape.kernel, 2, 4, shape.plain))
+    elif shape.nodes == 3 and shape.moves == 4 and shape.plain:
+        run_block(plan, batch, shaped(shape.kernel, 3, 4, True))
+    else:
+        run_block(plan, batch, shape)
+
+
+cdef inline void run_kernel(Plan *plan, const Batch *batch, Kernel kernel, Shape shape) noexcept nogil:
+    if shape.plain:
+        run_small(plan, batch, shaped(kernel, shape.nodes, shape.moves, True))
+    else:
+        run_small(plan, batch, shaped(kernel, shape.nodes, shape.moves, False))
+
+
+cdef void run_specialised(Plan *plan, const Batch *batch, Shape shape) noexcept nogil:
+    """Run a block through the copy of `step` that was compiled for the most that is known of its shape."""
+    cdef Py_ssize_t d = shape.nodes
+    if shape.kernel == UNTILTED:
+        run_kernel(plan, batch, UNTILTED, shape)
+    elif shape.kernel == FIXED:
+        run_kernel(plan, batch, FIXED, shape)
+    elif shape.kernel == TABLE:
+        run_kernel(plan, batch, TABLE, shape)
+    elif shape.kernel == TRAINING:
+        run_block(plan, batch, shaped(TRAINING, d, shape.moves, False))
+    elif shape.kernel == BALANCED and d == 2:
+        run_block(plan, batch, shaped(BALANCED, 2, 3, False))
+    elif shape.kernel == BALANCED:
+        run_block(plan, batch, shaped(BALANCED, d, d + 1, False))
+    elif shape.plain and d == 2:
+        run_block(plan, batch, shaped(LAYERS, 2, 4, True))
+    elif shape.plain and d == 3:
+        run_block(plan, batch, shaped(LAYERS, 3, 6, True))
+    elif shape.plain and d == 4:
+        run_block(plan, batch, shaped(LAYERS, 4, 8, True))
+    else:
+        run_block(plan, batch, shaped(LAYERS, d, 2 * d, False))
+
+
+cdef class Lanes:
+    """The `Loop` that runs `LaneTables`."""
+
+    cdef Plan plan
+    cdef Shape shape
+    cdef Group *groups
+    cdef reals *counts
+    cdef int64_t cycles, waiting, moves  # `waiting` cycles are not yet in any lane's tickets.
+    cdef Py_ssize_t depth  # Of the stacks.
+    cdef bint curbed
+    cdef object tables, memory, stacks  # These own what the pointers point to.
+    cdef readonly object lessons
+
+    def __init__(self, tables, seed, int64_t cycles):
+        self.tables, self.cycles, self.waiting = tables, cycles, cycles
+        self.shape = shaped(tables.kernel, len(tables.nodes), len(tables.moves), tables.plain)
+        if not 0 < self.shape.moves <= MAX_MOVES:
+            raise ValueError(f"The lanes take 1 to {MAX_MOVES} moves.")
+        self.plan.nodes = <const Node *>address(tables.nodes)
+        self.plan.moves = <const Move *>address(tables.moves)
+        self.plan.base = <const double *>address(tables.base)
+        self.plan.table = <const double *>address(tables.table)
+        self.plan.phases = tables.base.shape[1]
+        self.plan.start_phase = tables.start_phase
+        self.plan.phase_stride = tables.table.size // self.plan.phases
+        self.plan.level = tables.level
+        self.plan.shortest = tables.shortest
+        self.plan.stack_count = tables.stack_count
+        self.stacks = np.zeros((0, tables.stack_count, LANES))
+        if self.shape.kernel == TRAINING:
+            self.lessons = np.zeros((*tables.table.shape, 4))
+            self.plan.lessons = <double *>address(self.lessons)
+
+        self.memory = np.zeros(LANES // WIDTH * (sizeof(Group) + self.shape.nodes * sizeof(reals)) + 64, np.uint8)
+        self.groups = <Group *>((<size_t>address(self.memory) + 63) // 64 * 64)
+        self.counts = <reals *>(self.groups + LANES // WIDTH)
+        self.start_lanes(open_stream(seed))
+
+    cdef void start_lanes(self, Stream stream) noexcept:
+        cdef Py_ssize_t k, lane, i
+        cdef Group *group
+        for k in range(LANES // WIDTH):
+            group = self.groups + k
+            group.weight, group.phase = splat(1), splat(self.plan.start_phase)
+            for i in range(self.shape.nodes):
+                self.counts[k * self.shape.nodes + i] = splat(self.plan.nodes[i].start)
+            for lane in range(WIDTH):
+                each_lane(&group.lane)[lane] = k * WIDTH + lane
+                (<uint64_t *>&group.a)[lane] = next_bits(&stream)
+                (<uint64_t *>&group.b)[lane] = next_bits(&stream)
+                (<uint64_t *>&group.c)[lane] = next_bits(&stream)
+                (<uint64_t *>&group.d)[lane] = next_bits(&stream)
+
+    def advance(self, int64_t moves):
+        cdef Batch batch
+        cdef Py_ssize_t needed = 0
+        cdef int64_t blocks = moves // (BLOCK * LANES) + 1
+        while True:
+            with nogil:
+                while self.deal(&batch) and blocks:
+                    needed = self.depth_needed()
+                    if needed > self.depth:
+                        break
+                    run_specialised(&self.plan, &batch, self.shape)
+                    blocks -= 1
+            if needed <= self.depth:
+                return batch.size == 0
+            if not self.deepen(needed):
+                return True
+
+    def tally(self):
+        tally = as_tally(&self.plan.sums, self.cycles, max(self.moves - self.cycles * self.tables.opening_moves, 0))
+        return tally._replace(curbed=int(self.curbed))
+
+    cdef bint deal(self, Batch *batch) noexcept nogil:
+        """Share the cycles that have not begun among the lanes, and list the groups with work. Return whether any has.
+
+        Every cycle that begins is finished: stopping at a count would drop the long ones, which are those that
+        overflow. Dealing twice in a row changes nothing.
+        """
+        cdef Py_ssize_t k, lane
+        cdef double *tickets
+        cdef int64_t share
+        for k in range(LANES // WIDTH):
+            tickets = each_lane(&self.groups[k].tickets)
+            for lane in range(WIDTH):
+                self.moves += <int64_t>each_lane(&self.groups[k].moves)[lane]
+                if tickets[lane] > 1:
+                    self.waiting += <int64_t>tickets[lane] - 1
+                    tickets[lane] = 1
+            self.groups[k].moves = splat(0)
+        batch.size = 0
+        for k in range(LANES // WIDTH):
+            tickets = each_lane(&self.groups[k].tickets)
+            for lane in range(WIDTH):
+                if tickets[lane] == 0 and self.waiting:
+                    tickets[lane] = 1
+                    self.waiting -= 1
+        share = min(self.waiting // LANES, BLOCK)
+        self.waiting -= share * LANES
+        for k in range(LANES // WIDTH):
+            self.groups[k].tickets += splat(share)
+            # A group is skipped only when no cycle is waiting, so no lane's stream depends on its neighbours.
+            if lanes_of(below(splat(0), self.groups[k].tickets)):
+                batch.groups[batch.size] = self.groups + k
+                batch.counts[batch.size] = self.counts + k * self.shape.nodes
+                batch.size += 1
+        return batch.size > 0
+
+    cdef Py_ssize_t depth_needed(self) noexcept nogil:
+        """Return a depth that no stack can pass in one block."""
+        cdef Py_ssize_t k, i, lane
+        cdef reals deepest = splat(0), depth
+        cdef double result = 0
+        if self.plan.stack_count == 0:
+            return 0
+        for k in range(LANES // WIDTH):
+            depth = self.groups[k].age
+            for i in range(self.shape.nodes):
+                depth += most(self.counts[k * self.shape.nodes + i], splat(self.plan.nodes[i].start))
+            deepest = most(deepest, depth)
+        for lane in range(WIDTH):
+            result = max(result, each_lane(&deepest)[lane])
+        return <Py_ssize_t>result + BLOCK + 2
+
+    cdef bint deepen(self, Py_ssize_t needed) except -1:
+        """Make the stacks at least that deep, or give the chunk up if they may not be."""
+        if needed > self.tables.max_depth:
+            self.curbed = True
+            return False
+        stacks = np.zeros((min(2 * needed, self.tables.max_depth), self.plan.stack_count, LANES))
+        stacks[: self.depth] = self.stacks
+        self.stacks, self.depth = stacks, len(stacks)
+        self.plan.stacks = <double *>address(stacks)
+        return True

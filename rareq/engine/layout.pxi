@@ -1,0 +1,101 @@
+# What the lanes read and what they hold. Counts are doubles, so that one kind of vector serves for everything.
+
+from libc.stdint cimport int64_t, uint64_t
+
+from rareq.engine.sums cimport Sums
+
+
+cdef extern from "simd.h" nogil:
+    enum: WIDTH
+    # Cython is told that these are scalars, so that it passes their operators on to the C compiler.
+    ctypedef double reals
+    ctypedef uint64_t words
+    ctypedef unsigned int mask
+
+    reals splat(double value)
+    reals unit_interval(words bits)
+    mask below(reals a, reals b)
+    mask at_most(reals a, reals b)
+    reals choose(mask m, reals yes, reals no)
+    reals keep(mask m, reals a)
+    reals least(reals a, reals b)
+    reals most(reals a, reals b)
+    unsigned int lanes_of(mask m)
+    int lowest_bit "__builtin_ctz" (unsigned int bits)
+    reals gather(const double *table, reals index)
+    void scatter(double *table, reals index, reals value)
+
+
+cdef enum:
+    LANES = 32  # The same for every instruction set, which is why they agree bit for bit.
+    BLOCK = 64  # Steps between two rounds of bookkeeping.
+    MAX_MOVES = 256
+
+
+cdef enum Kernel:  # In the order of `lanes.Kernel`.
+    UNTILTED
+    FIXED
+    LAYERS
+    TABLE
+    TRAINING
+    BALANCED
+
+
+cdef struct Shape:  # Passed by value, so that a call with constants in it is compiled for those constants.
+    Kernel kernel
+    Py_ssize_t nodes
+    Py_ssize_t moves
+    bint plain  # One phase, no finite buffer, fixed routing, and the total population both overflows and empties.
+
+
+cdef struct Node:  # A row of `LaneTables.nodes`.
+    double servers
+    double room
+    double start
+    double counted  # 1 if the node counts toward the total level, else 0.
+    double limit  # Its own level.
+    double watched  # 1 if it is one of `until_empty`, else 0.
+    double extent  # A table has rows for counts up to this ...
+    double stride  # ... and this many entries between one count and the next.
+
+
+cdef struct Move:  # A row of `LaneTables.moves`.
+    int64_t source  # A node, or -1 for outside.
+    int64_t destination
+    int64_t shift
+
+
+cdef struct Plan:
+    const Node *nodes
+    const Move *moves
+    const double *base  # (moves, phases): the model's rates.
+    const double *table  # The kernel's own.
+    Py_ssize_t phases
+    double start_phase
+    double phase_stride
+    double level
+    bint shortest
+    double *stacks  # (depth, stack_count, LANES)
+    Py_ssize_t stack_count
+    double *lessons  # What `TRAINING` learns; see `credit`.
+    int64_t lesson_exponent
+    Sums sums
+
+
+cdef struct Group:  # WIDTH lanes. Their counts are kept beside it, one vector for each node.
+    words a, b, c, d  # xoshiro256+ (Blackman and Vigna 2021).
+    reals weight  # The likelihood ratio is weight * 2 ** exponent.
+    reals exponent
+    reals phase
+    reals age  # Moves in this cycle. Only `TRAINING` keeps it.
+    reals tickets  # Cycles that the lane has yet to finish, this one included. With none it idles at the start.
+    reals moves  # Made in this block.
+    reals lane  # 0 to LANES - 1.
+
+
+cdef inline double *each_lane(reals *vector) noexcept nogil:
+    return <double *>vector
+
+
+cdef inline reals stack_place(const Plan *plan, const Group *group, Py_ssize_t stack, reals depth) noexcept nogil:
+    return depth * splat(plan.stack_count * LANES) + splat(stack * LANES) + group.lane

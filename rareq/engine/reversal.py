@@ -1,0 +1,123 @@
+"""The tables for walks backward in time. `_reversal.pyx` and `entry.pxi` read them."""
+
+import enum
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from rareq.arrays import Floats, Ints
+from rareq.engine._reversal import Backward
+from rareq.engine.job import Job
+from rareq.engine.sparse import UNBOUNDED, Routes, alias_tables, whole
+from rareq.theory.entries import Entries
+
+RUNG = np.dtype([("escape", "f8"), ("fall", "f8"), ("rise", "f8"), ("coins", "i8")])
+COIN_SPACING = math.log(8)
+"""A walk faces the roulette each time its chance of coming back has fallen eightfold, while its weight only doubles."""
+
+
+class Sequel(enum.IntEnum):
+    """What a run forward from the same entry, until the network empties, multiplies the result by."""
+
+    NOTHING = 0
+    TIME = 1
+    LOSSES = 2
+
+
+class ReversalTables(NamedTuple):
+    """What `Backward` reads."""
+
+    backward: Routes
+    forward: Routes
+    sequel: Sequel
+    loss_values: Floats  # What a customer lost at each node counts for.
+    horizon: float  # The time after which a run is taken to have emptied the network.
+    targets: Ints
+    ladders: np.ndarray
+    shares: Floats
+    counted: Ints
+    choices: np.ndarray
+    doors: Ints
+    laws: Ints
+    limits: Ints
+    cumulative: Floats
+    members: Ints
+    heads: Floats
+    log_sums: Floats | None
+    log_tails: Floats | None
+
+
+def backward_job(entries: Entries, horizon: float) -> Job:
+    """Return the job whose value is the probability that a busy cycle enters the set."""
+    flows, size, convolution = entries.flows, len(entries.limits), entries.convolution
+    rates = flows.server_rates(flows.destination)
+    backward = Routes.of(flows.destination, flows.source, rates, flows.servers, np.full(size, math.inf))
+    ladders = [_ladder(profile) for profile in entries.log_profiles]
+    ends = [flows.source[entries.doors] % (size + 1), flows.destination[entries.doors], entries.door_targets]
+    heads = convolution.heads if convolution else []
+    tables = ReversalTables(
+        backward=backward,
+        forward=backward,
+        sequel=Sequel.NOTHING,
+        loss_values=np.zeros(size + 1),
+        horizon=horizon,
+        targets=_spans(ladders),
+        ladders=np.concatenate(ladders),
+        shares=_shares(entries, rates / backward.stations["rate"][flows.destination]),
+        counted=entries.targets.astype(np.int64),
+        choices=alias_tables(entries.chances, np.arange(len(entries.doors)), np.array([0, len(entries.doors)])),
+        doors=np.column_stack(ends),
+        laws=_spans(entries.log_laws),
+        limits=whole(entries.limits, outside=UNBOUNDED),
+        cumulative=np.concatenate([*(np.exp(law - law[-1]) for law in entries.log_laws if len(law)), [1.0]]),
+        members=np.column_stack([entries.members, _spans(heads), convolution.has_tail])
+        if convolution
+        else entries.members,
+        heads=np.concatenate([*heads, [0.0]]),
+        log_sums=convolution.log_sums if convolution else None,
+        log_tails=convolution.log_tails if convolution else None,
+    )
+    # With the control variate, most cycles can give one and the same result, while the rare others hold the variance.
+    return Job(Backward, tables, backward.move_seconds, log_scale=entries.log_bound, unseen=1.0)
+
+
+def with_sequel(job: Job, entries: Entries, sequel: Sequel, room: Floats, loss_values: Floats | None = None) -> Job:
+    """Return a `backward_job` that goes on to run the network, with the given capacities, forward from each entry."""
+    flows = entries.flows
+    forward = Routes.of(flows.source, flows.destination, flows.server_rates(flows.source), flows.servers, room)
+    values = job.tables.loss_values if loss_values is None else np.append(loss_values, 0.0)
+    tables = job.tables._replace(forward=forward, sequel=sequel, loss_values=values)
+    return Job(Backward, tables, job.move_seconds, job.log_scale, unseen=float(sequel == Sequel.LOSSES))
+
+
+def _spans(parts: list[np.ndarray]) -> Ints:
+    lengths = np.array([len(part) for part in parts], dtype=np.int64)
+    return np.column_stack([np.cumsum(lengths) - lengths, lengths])
+
+
+def _ladder(log_profile: Floats) -> np.ndarray:
+    """Guess each count's chance of falling to 0 before it reaches the level.
+
+    The guess is exact for a birth-death chain with a constant birth rate and the target's stationary weights, whose
+    steps are in proportion to one over those weights. It sets the variance alone: any guess leaves the mean right.
+    """
+    ladder = np.zeros(len(log_profile) + 1, RUNG)
+    steps = np.exp(log_profile.min() - log_profile)
+    steps /= steps.sum()
+    ladder["escape"][:-1] = np.cumsum(steps[::-1])[::-1]
+    ladder["fall"][1:], ladder["rise"][:-1] = steps, -steps
+    ladder["coins"][:-1] = (np.maximum.accumulate(log_profile[::-1])[::-1] - log_profile[-1]) / COIN_SPACING
+    return ladder
+
+
+def _shares(entries: Entries, chances: Floats) -> Floats:
+    """Return, for each target and node, the chances that a customer leaving the node in reverse leaves or joins it."""
+    flows, shares = entries.flows, np.zeros((*entries.targets.shape, 2))
+    leaves = entries.targets.any(axis=0)[flows.destination]
+    joins = entries.targets.any(axis=0)[flows.source]
+    target = entries.targets.argmax(axis=0)
+    crosses = ~(leaves & joins & (target[flows.destination] == target[flows.source]))
+    for column, (chosen, ends) in enumerate([(leaves & crosses, flows.destination), (joins & crosses, flows.source)]):
+        np.add.at(shares[:, :, column], (target[ends[chosen]], flows.destination[chosen]), chances[chosen])
+    return shares

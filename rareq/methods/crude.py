@@ -1,0 +1,24 @@
+"""Plain simulation."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from rareq.engine.job import Job
+from rareq.methods.base import Method
+from rareq.methods.fixed import fixed_job
+from rareq.model.moves import moves_of
+from rareq.model.overflow import Overflow
+from rareq.run.run import Run
+
+
+@dataclass(frozen=True)
+class Crude(Method):
+    """Simulate the model as it is. It fits everything, and takes 10,000 / probability cycles to reach 1%."""
+
+    name: ClassVar[str] = "crude"
+
+    def misfit(self, overflow: Overflow) -> str | None:
+        return None
+
+    def prepare(self, overflow: Overflow, run: Run) -> Job:
+        return fixed_job(overflow, moves_of(overflow.network))

@@ -1,0 +1,59 @@
+"""The tilt that does not depend on the state."""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+
+from rareq.engine.job import Job
+from rareq.methods.base import Method, not_jackson
+from rareq.methods.fixed import fixed_job
+from rareq.model.moves import moves_of
+from rareq.model.network import Network
+from rareq.model.nodes import label
+from rareq.model.overflow import Goal, Overflow, goal_of
+from rareq.run.run import Run
+from rareq.theory.bottleneck import Bottleneck, bottlenecks, filling_tilts
+
+
+@dataclass(frozen=True)
+class ParekhWalrand(Method):
+    """Make the bottleneck fill as fast as it would otherwise drain (Parekh and Walrand 1989).
+
+    In a tandem this swaps the arrival rate with the slowest service rate. Times that are not exponential get the
+    matching exponential twist. The variance is small if one node is clearly the bottleneck, and can be infinite if not.
+    """
+
+    name: ClassVar[str] = "parekh-walrand"
+
+    def misfit(self, overflow: Overflow) -> str | None:
+        return not_jackson(overflow.network)
+
+    def prepare(self, overflow: Overflow, run: Run) -> Job:
+        network, goal = overflow.network, goal_of(overflow)
+        assert isinstance(network, Network)
+        ranked = bottlenecks(network, goal)
+        if not ranked:
+            return fixed_job(overflow, moves_of(network))
+        job = fixed_job(overflow, moves_of(network), filling_tilts(network, ranked[0]))
+        doubt = _doubt(network, goal, ranked)
+        return replace(job, warnings=(f"This tilt may have infinite variance: {doubt}.",)) if doubt else job
+
+
+def _doubt(network: Network, goal: Goal, ranked: list[Bottleneck]) -> str | None:
+    """Say why the tilt is unsafe, by a rule of thumb: every other load must be below the bottleneck's, squared."""
+    first = ranked[0]
+    if first.load >= 1:
+        return None  # Nothing is tilted.
+    name = label(network.names, first.node)
+    if np.isfinite(goal.room).any():
+        return "it takes no account of finite buffers"
+    if goal.start.sum() > 1 and network.size > 1:
+        return "it takes no account of the customers in `start`"
+    if min(network.servers[first.node], first.level) > 1:
+        return f"it takes no account of the idle servers at {name}"
+    rivals = [
+        node for node in range(network.size) if node != first.node and network.loads[node] > 1.001 * first.load**2
+    ]
+    rivals += [other.node for other in ranked[1:] if other.cost <= 2 * first.cost]
+    return f"{label(network.names, rivals[0])} is not loaded much less than {name}" if rivals else None

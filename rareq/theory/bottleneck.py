@@ -1,0 +1,51 @@
+"""The large deviations of a Jackson network's busy cycle: one node fills, and the others keep up."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from rareq.arrays import Floats
+from rareq.model.graph import reachable
+from rareq.model.network import Network
+from rareq.model.overflow import Goal
+
+
+class Bottleneck(NamedTuple):
+    """The node whose filling is the likeliest way to overflow."""
+
+    node: int
+    load: float
+    level: float
+
+    @property
+    def cost(self) -> float:
+        """Minus the logarithm of the probability, to first order in the level."""
+        return self.level * -math.log(self.load) if self.load < 1 else 0.0
+
+
+def bottlenecks(network: Network, goal: Goal) -> list[Bottleneck]:
+    """Return the counted nodes that customers reach, the likeliest to overflow first.
+
+    A node with more servers than its level is given the load that it has at that level.
+    """
+    found = []
+    for node in np.flatnonzero(goal.counted & (network.throughputs > 0)).tolist():
+        level = float(goal.ceilings[node])
+        speed = network.service_rates[node] * min(network.servers[node], level)
+        found.append(Bottleneck(node, float(network.throughputs[node] / speed), level))
+    return sorted(found, key=lambda bottleneck: (bottleneck.cost, -bottleneck.load))
+
+
+def filling_tilts(network: Network, bottleneck: Bottleneck) -> Floats:
+    """Return z such that multiplying each rate from i to j by z[j] / z[i] makes the bottleneck fill the likeliest way.
+
+    A customer is worth 1 / load at the bottleneck, 1 outside, and elsewhere the mean of the two, weighted by its
+    chance of ever visiting the bottleneck. This solves Parekh and Walrand's (1989) minimisation in closed form.
+    """
+    routing, visits = network.routing_matrix, np.zeros(network.size)
+    visits[bottleneck.node] = 1
+    upstream = reachable(routing.T > 0, visits > 0) & (visits == 0)
+    equations = np.eye(upstream.sum()) - routing[upstream][:, upstream]
+    visits[upstream] = np.linalg.solve(equations, routing[upstream, bottleneck.node])
+    return 1 + (1 / min(bottleneck.load, 1) - 1) * visits

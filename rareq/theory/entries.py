@@ -1,0 +1,105 @@
+"""How, and how often, a stationary Jackson network enters an overflow set.
+
+Take the moment when a customer is on its way along a flow, having left its source. The other customers then have the
+stationary law (the arrival theorem), so the rate of entries along that flow is the flow times the stationary weight
+of the states in which its arrival overflows and its departure had not.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from rareq.arrays import Flags, Floats, Ints
+from rareq.theory.product_form import Convolution, Flows, require_room
+
+
+@dataclass(frozen=True, eq=False)
+class Entries:
+    """The law of the entries. Nodes are numbered as in `flows`.
+
+    A target is a set of nodes with a level: there is one for a shared level, and otherwise one for each node that has
+    a level. A door is a flow into a target.
+    """
+
+    flows: Flows
+    limits: Floats  # Each node's own level; all inf if the level is shared.
+    targets: Flags  # (targets, nodes + 1), the outside being last.
+    log_profiles: list[Floats]  # For each target, the log weight of its holding 0, 1, ... up to one short of its level.
+    doors: Ints  # Indices of flows.
+    door_targets: Ints
+    chances: Floats  # Of each door.
+    log_rate: float  # Of all entries, with the weights scaled so that the empty network's is 1.
+    log_laws: list[Floats]  # The cumulative log weights of each node that is drawn by itself; empty for the others.
+    members: Ints  # The nodes that share a level, in the order of `convolution`.
+    convolution: Convolution | None
+
+    @property
+    def log_bound(self) -> float:
+        """The logarithm of the mean number of entries in a busy cycle, which bounds its chance of overflow."""
+        return self.log_rate - math.log(self.flows.inflow)
+
+
+def shared_entries(flows: Flows, counted: Flags, level: int, check: Callable[[], None]) -> Entries:
+    """Return the entries to the set where the `counted` nodes together hold `level` customers."""
+    members = np.array(sorted(np.flatnonzero(counted).tolist(), key=lambda node: -flows.marginals[node].load))
+    convolution = Convolution.of([flows.marginals[node] for node in members], level, check)
+    limits = np.full(len(counted), math.inf)
+    laws = _log_laws(flows, limits, ~counted, check)
+    target = np.append(counted, False)
+    doors = np.flatnonzero(target[flows.destination] & ~target[flows.source])
+    inflow = flows.flow[doors].sum()
+    return Entries(
+        flows=flows,
+        limits=limits,
+        targets=target[None],
+        log_profiles=[convolution.log_sums[-1]],
+        doors=doors,
+        door_targets=np.zeros_like(doors),
+        chances=flows.flow[doors] / inflow,
+        log_rate=float(math.log(inflow) + convolution.log_sums[-1, -1] + sum(law[-1] for law in laws if len(law))),
+        log_laws=laws,
+        members=members,
+        convolution=convolution,
+    )
+
+
+def separate_entries(flows: Flows, limits: Floats, check: Callable[[], None]) -> Entries:
+    """Return the entries to the set where some node holds as many customers as its own limit."""
+    size, limited = len(limits), np.flatnonzero(np.isfinite(limits))
+    require_room(limits[limited].sum())
+    laws = _log_laws(flows, limits, np.ones(size, dtype=bool), check)
+    profiles = [flows.marginals[node].log_weights(int(limits[node])) for node in limited]
+    # Relative to being anywhere below its limit: a node's log weight of being one short of it, and of having room.
+    log_full, log_roomy = np.full(size + 1, -math.inf), np.zeros(size + 1)
+    for node, profile in zip(limited, profiles, strict=True):
+        law = laws[node]
+        log_full[node] = profile[-1] - law[-1]
+        log_roomy[node] = law[min(len(law), len(profile) - 1) - 1] - law[-1] if len(profile) > 1 else -math.inf
+    log_rates = np.log(flows.flow) + log_full[flows.destination] + log_roomy[flows.source]
+    doors = np.flatnonzero(log_rates > -math.inf)
+    log_total = float(np.logaddexp.reduce(log_rates[doors]))
+    return Entries(
+        flows=flows,
+        limits=limits,
+        targets=limited[:, None] == np.arange(size + 1),
+        log_profiles=profiles,
+        doors=doors,
+        door_targets=np.searchsorted(limited, flows.destination[doors]),
+        chances=np.exp(log_rates[doors] - log_total),
+        log_rate=log_total + float(sum(law[-1] for law in laws)),
+        log_laws=laws,
+        members=np.zeros(0, np.int64),
+        convolution=None,
+    )
+
+
+def _log_laws(flows: Flows, limits: Floats, wanted: Flags, check: Callable[[], None]) -> list[Floats]:
+    laws, entries = [], 0
+    for marginal, limit, drawn in zip(flows.marginals, limits.tolist(), wanted.tolist(), strict=True):
+        laws.append(np.logaddexp.accumulate(marginal.log_law(limit)) if drawn else np.zeros(0))
+        entries += len(laws[-1])
+        require_room(entries)
+        check()
+    return laws
