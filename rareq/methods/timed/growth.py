@@ -1,0 +1,105 @@
+"""The exponential twists under which a network of general queues builds up at least cost.
+
+Give a customer at node i the worth exp(slopes[i]), and one outside the worth 1. Twist each clock so that its M(u)
+makes up for the worth that its ringing adds on average. Weight times worth then changes only with time, at minus the
+sum of the running clocks' twists. The cheapest way to fill a node is at the slopes where that sum is 0.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from rareq.arrays import Flags, Floats
+from rareq.engine.timed.loop import twists_for
+from rareq.engine.timed.tables import Laws
+from rareq.model.network import Network
+
+FLATTEST, STEEPEST = 1e-9, 75.0
+
+
+class Growth:
+    """The slopes of one network. `level` is about how many customers a node must hold."""
+
+    def __init__(self, network: Network, level: float, check: Callable[[], None]) -> None:
+        self.network, self.check = network, check
+        self._arrivals, self._services = Laws.of(network.arrivals), Laws.of(network.services)
+        # On its way to the level, a node of very many servers has about this many of them busy.
+        offered = network.throughputs / network.service_rates
+        self.servers = np.minimum(network.servers, np.maximum((level + offered) / 2, offered + 1))
+
+    @cached_property
+    def visits(self) -> Floats:
+        """`visits[i, k]` is the probability that a customer now at node i is ever at node k."""
+        times = np.linalg.inv(np.eye(self.network.size) - self.network.routing_matrix)
+        return np.clip(times / times.diagonal(), 0, 1)
+
+    @cached_property
+    def own(self) -> Floats:
+        """Each node's slope when it fills and no other node holds it back: 0 if overloaded, inf if it cannot fill."""
+        return np.array([self._own_slope(node) for node in range(self.network.size)])
+
+    def alone(self, node: int, slope: float) -> Floats:
+        """Return the slopes at which a customer is worth only what it may bring to `node` (Parekh and Walrand)."""
+        return np.log1p(math.expm1(slope) * self.visits[:, node])
+
+    def held_back(self, filled: Flags, slopes: Floats) -> Floats:
+        """Return slopes that are `slopes` on the filled nodes, and elsewhere what a customer may bring to those.
+
+        No node goes above its own slope, as it is then cheaper to store customers there and release them at once.
+        """
+        routing, caps = self.network.routing_matrix, np.expm1(np.minimum(np.where(filled, slopes, self.own), STEEPEST))
+        fixed = filled
+        for _ in range(20):  # Policy iteration, which as a rule ends in a round or two.
+            self.check()
+            worth, free = np.where(fixed, caps, 0.0), ~fixed
+            inner = np.eye(np.count_nonzero(free)) - routing[free][:, free]
+            worth[free] = np.linalg.solve(inner, routing[free] @ worth)
+            before, fixed = fixed, filled | (routing @ worth > caps * (1 + 1e-9))
+            if (before == fixed).all():
+                break
+        return np.log1p(np.clip(worth, 0, caps))
+
+    def steepest(self, node: int) -> float:
+        """Return a node's slope when slower nodes before it must store the customers that fill it."""
+        own, filled = self.own[node], np.arange(self.network.size) == node
+        if own == 0 or (self.alone(node, min(own, STEEPEST)) <= self.own * (1 + 1e-6))[~filled].all():
+            return float(own)
+        return _root(lambda slope: self._drift(self.held_back(filled, slope * filled), filled))
+
+    def shared(self) -> float:
+        """Return the slope of all nodes when they fill together, as shortest queues do."""
+        everyone = np.ones(self.network.size, dtype=bool)
+        return _root(lambda slope: self._drift(slope * everyone, everyone))
+
+    def _own_slope(self, node: int) -> float:
+        self.check()
+        visits, only = self.visits[:, node], np.zeros(self.network.size)
+        returns = float(self.network.routing_matrix[node] @ visits)
+
+        def drift(slope: float) -> float:
+            only[node] = slope - math.log1p(math.expm1(slope) * returns)
+            services = self.servers[node] * twists_for(self._services, only)[node]
+            return -twists_for(self._arrivals, -self.alone(node, slope)).sum() - services
+
+        return _root(drift)
+
+    def _drift(self, slopes: Floats, busy: Flags) -> float:
+        """Return how fast log(weight * worth) grows when the `busy` nodes work, and those others that add to it."""
+        twists = twists_for(self._services, slopes - np.log1p(self.network.routing_matrix @ np.expm1(slopes)))
+        services = self.servers @ np.where(busy, twists, np.minimum(twists, 0))
+        return float(-twists_for(self._arrivals, -slopes).sum() - services)
+
+
+def _root(drift: Callable[[float], float]) -> float:
+    """Return where a drift turns positive: 0 if it is so at once, inf if never. Bisection, on a logarithmic scale."""
+    low, high = FLATTEST, STEEPEST
+    if drift(low) >= 0:
+        return 0.0
+    if drift(high) <= 0:
+        return math.inf
+    while high > low * (1 + 1e-6):
+        middle = math.sqrt(low * high)
+        low, high = (middle, high) if drift(middle) < 0 else (low, middle)
+    return low

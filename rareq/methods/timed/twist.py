@@ -1,0 +1,71 @@
+"""Parekh and Walrand's exponential twist, for networks of queues with general times."""
+
+import math
+
+import numpy as np
+
+from rareq.engine.job import Job
+from rareq.engine.timed.tables import Guide
+from rareq.methods.timed.growth import Growth
+from rareq.methods.timed.jobs import layout_of, network_of, timed_job
+from rareq.model.deadline import DeadlineTandem
+from rareq.model.modulated import joins_shortest
+from rareq.model.network import Network
+from rareq.model.nodes import label
+from rareq.model.overflow import Goal, Overflow, goal_of
+from rareq.run.run import Run
+
+
+def twist_misfit(overflow: Overflow) -> str | None:
+    """Return why the twist cannot answer this event, or None if it can."""
+    network, goal = network_of(overflow), goal_of(overflow)
+    if joins_shortest(network):
+        return "it needs routing by fixed probabilities"
+    if isinstance(network, DeadlineTandem):
+        return "it cannot twist a deadline"
+    if not _fillable(network, goal).any():
+        return "it needs a node that can hold the level by itself, with fewer servers than that level"
+    return None
+
+
+def twist_job(overflow: Overflow, run: Run) -> Job:
+    """Twist the arrivals, the routing and the bottleneck's service so that the bottleneck fills, in every state alike.
+
+    The bottleneck is the node that reaches its level at least cost, which need not be the most loaded one.
+    """
+    network, goal = network_of(overflow), goal_of(overflow)
+    growth, nodes = Growth(network, math.inf, run.check), np.flatnonzero(_fillable(network, goal))
+    node = int(nodes[np.argmin(growth.own[nodes] * np.maximum(goal.ceilings - goal.start, 1)[nodes])])
+    slope = growth.own[node]
+    guide = Guide(np.zeros(1), growth.alone(node, slope)[None, :], twists=True) if 0 < slope < math.inf else Guide()
+    doubt = _doubt(growth, goal, node)
+    warnings = (f"Parekh and Walrand's twist may be far off here, whatever its error says: {doubt}. Use 'splitting'.",)
+    return timed_job(layout_of(overflow), guide, warnings if doubt else ())
+
+
+def _fillable(network: Network, goal: Goal) -> np.ndarray:
+    return goal.counted & (goal.room >= goal.ceilings) & (np.array(network.servers) < np.maximum(goal.ceilings, 2))
+
+
+def _doubt(growth: Growth, goal: Goal, node: int) -> str | None:
+    """Return why the twist's variance may be huge. The margin between two nodes is a rule of thumb."""
+    network, slope = growth.network, growth.own[node]
+    name = label(network.names, node)
+    if slope == 0:
+        return None
+    if slope == math.inf:
+        return f"it finds no twist that fills {name}"
+    for other in np.flatnonzero(growth.own < 2 * slope).tolist():
+        if other != node:
+            return f"{label(network.names, other)} fills about as readily as {name}, or more so"
+    if (growth.own * goal.ceilings)[goal.counted & (np.arange(network.size) != node)].min(initial=math.inf) < (
+        1.5 * slope * goal.ceilings[node]
+    ):
+        return f"another node reaches its level about as readily as {name}"
+    if np.isfinite(goal.room).any():
+        return "it does not allow for customers lost at a full node"
+    if not goal.watched.all() or (goal.start.any() and network.size > 1):
+        return "it is made for a busy cycle"
+    if max(network.servers) > 1 and (network.throughputs / network.service_rates).max() > 1:
+        return "it twists the services in the same way however few servers are busy"
+    return None
