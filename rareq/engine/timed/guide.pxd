@@ -46,7 +46,7 @@ cdef inline void shift_pieces(const Guide *guide, Path *path, Py_ssize_t origin,
 cdef inline double rise(
     const Model *model, const Guide *guide, const Path *path, Py_ssize_t origin, Py_ssize_t target
 ) noexcept nogil:
-    """Return what the height would gain if a customer moved now."""
+    """Return what the height, or else the score, would gain if a customer moved now."""
     cdef Py_ssize_t k, pieces = guide.pieces
     cdef double gain = 0
     if target != origin and target < model.size:
@@ -58,7 +58,7 @@ cdef inline double rise(
         for k in range(pieces):
             gain += path.shares[k] * guide.gains[target * pieces + k] / guide.gains[origin * pieces + k]
         gain = log(gain)
-    if not guide.rungs:
+    if not guide.by_heights:
         return gain
     return fmin(fmax(height_at(guide, path.marks.score + gain) - path.marks.height, -80), 80)
 

@@ -1,7 +1,7 @@
 """Fit a guide's heights by pilot runs, so that about as many paths pass each rung as were started.
 
 The height of a rung is then minus the logarithm of the chance to get there. That mends whatever the theory behind
-the pieces left out, so copies neither multiply nor die out. The rungs are fitted from the bottom, a few more each round.
+the pieces left out, so copies neither multiply nor die out. Each round fits a few more rungs from the bottom.
 """
 
 import math
@@ -35,7 +35,8 @@ def with_rungs(guide: Guide, origin: float, step: float) -> Guide:
     """Lay rungs from the score of the start to past that of an overflow, with the heights that theory gives them."""
     span = max(math.log(len(guide.offsets)) - origin, 0) + step
     spacing = max(step, span / MOST_RUNGS)
-    return guide._replace(heights=spacing * np.arange(math.ceil(span / spacing) + 1), origin=origin, spacing=spacing)
+    heights = spacing * np.arange(math.ceil(span / spacing) + 1, dtype=np.float64)
+    return guide._replace(heights=heights, origin=origin, spacing=spacing)
 
 
 def calibrated(layout: Layout, guide: Guide, run: Run) -> Calibrated:

@@ -54,7 +54,7 @@ class Growth:
         for _ in range(20):  # Policy iteration, which as a rule ends in a round or two.
             self.check()
             worth, free = np.where(fixed, caps, 0.0), ~fixed
-            inner = np.eye(np.count_nonzero(free)) - routing[free][:, free]
+            inner = np.eye(int(free.sum())) - routing[free][:, free]
             worth[free] = np.linalg.solve(inner, routing[free] @ worth)
             before, fixed = fixed, filled | (routing @ worth > caps * (1 + 1e-9))
             if (before == fixed).all():

@@ -91,4 +91,4 @@ def _shared_level(growth: Growth, goal: Goal, discount: float) -> Iterator[Piece
     groups = [np.isin(np.arange(len(counts)), list(ready)[:size]) for size in range(2, len(ready) + 1)]
     for group in [*groups, others]:
         piece = _filling(growth, slopes + slope * group, counts)
-        yield piece._replace(offset=piece.offset - discount * min(np.count_nonzero(group) - 1, MOST_NODES))
+        yield piece._replace(offset=piece.offset - discount * min(int(group.sum()) - 1, MOST_NODES))
