@@ -1,0 +1,289 @@
+"""Multifrontal elimination without subtraction, after Grassmann, Taksar and Heyman (1985).
+
+Removing a state from a chain sends the moves into it on to where it leads. Its pivot is then the sum of its remaining
+rates, where LU would take a difference, so every result is accurate in relative terms however stiff the chain.
+"""
+
+import numpy as np
+
+from cpython.mem cimport PyMem_Free, PyMem_Malloc, PyMem_Realloc
+from libc.stdint cimport int32_t, int64_t
+
+from rareq.reference.pace cimport pace
+from rareq.reference.wide cimport (
+    NEVER, Wide, add, add_product, exceeds, inverse, logarithm, narrow, plus, times, wide, zero
+)
+
+cdef enum:
+    PANEL = 16  # States that are eliminated in one pass over a front.
+
+cdef double FLUSHED = 1e-150  # No product of two scaled entries above this underflows.
+cdef double TRUSTED = 1e-125  # A sum of such products above this has lost nothing to flushing.
+cdef double CLEAR = 1e-9  # A pivot found by subtraction is mostly rounding error below this.
+
+
+cdef class _Front:
+    """A dense part of the chain: states to eliminate, then their neighbours.
+
+    A row holds the rates to the front's states, the rate of escape, and the rewards.
+    """
+
+    cdef Py_ssize_t pivots, size, width
+    cdef int32_t *states
+    cdef Wide *cells
+
+    def __dealloc__(self):
+        PyMem_Free(self.states)
+        PyMem_Free(self.cells)
+
+    cdef inline Wide *row(self, Py_ssize_t index) noexcept:
+        return self.cells + index * self.width
+
+
+cdef inline double _scaled(Wide value, Wide factor) noexcept:
+    cdef double result = narrow(times(value, factor))
+    return result if result > FLUSHED else 0
+
+
+cdef inline void _add_row(Wide *row, Wide factor, const Wide *other, Py_ssize_t first, Py_ssize_t last) noexcept:
+    cdef Py_ssize_t j
+    if factor.mantissa > 0:
+        for j in range(first, last):
+            if other[j].mantissa > 0:
+                add_product(&row[j], factor, other[j])
+
+
+cdef class _Elimination:
+    """States are known by their place in the order of elimination."""
+
+    cdef const int64_t[::1] edges
+    cdef const int32_t[::1] order
+    cdef const double[::1] escapes
+    cdef const double[:, ::1] rewards
+    cdef int32_t[::1] groups, seats, members
+    cdef int64_t[::1] starts  # The moves, sorted by the first group that they touch.
+    cdef int32_t[::1] origins, targets
+    cdef double[::1] rates
+    cdef double[::1] packed, sums  # The panel's rows as doubles, and one row's update.
+    cdef Wide *scales
+    cdef bint weighted
+    cdef Py_ssize_t work, widest
+    cdef object clock
+
+    def __init__(self, chain, rewards, order, edges, Py_ssize_t widest, clock):
+        self.order, self.edges, self.rewards, self.widest, self.clock = order, edges, rewards, widest, clock
+        self.weighted = chain.escapes is None
+        self.escapes = np.zeros(len(order)) if self.weighted else chain.escapes
+        self.groups = np.repeat(np.arange(len(edges) - 1, dtype=np.int32), np.diff(edges))
+        self.seats, self.members = np.full_like(order, -1), np.empty_like(order)
+        width = min(widest, len(order)) + 1 + rewards.shape[1]
+        self.packed, self.sums = np.empty(PANEL * width), np.empty(width)
+        self.scales = <Wide *> PyMem_Malloc(width * sizeof(Wide))
+        if not self.scales:
+            raise MemoryError
+        self.sort_moves(chain.starts, chain.targets, chain.rates)
+
+    def __dealloc__(self):
+        PyMem_Free(self.scales)
+
+    cdef int sort_moves(self, const int64_t[::1] starts, const int32_t[::1] targets, const double[::1] rates) except -1:
+        cdef Py_ssize_t state, move, slot, size = self.order.shape[0]
+        cdef int32_t[::1] places = np.empty(size, dtype=np.int32)
+        cdef int64_t[::1] ends = np.zeros(self.edges.shape[0], dtype=np.int64)
+        for state in range(size):
+            places[self.order[state]] = state
+        for state in range(size):
+            pace(&self.work, 16, self.clock)
+            for move in range(starts[state], starts[state + 1]):
+                ends[self.groups[min(places[state], places[targets[move]])]] += 1
+        self.starts = np.cumsum(ends)
+        self.origins, self.targets = np.empty((2, rates.shape[0]), dtype=np.int32)
+        self.rates = np.empty(rates.shape[0])
+        for state in range(size):
+            pace(&self.work, 16 * (starts[state + 1] - starts[state]), self.clock)
+            for move in range(starts[state], starts[state + 1]):
+                slot = self.groups[min(places[state], places[targets[move]])]
+                self.starts[slot] -= 1
+                slot = self.starts[slot]
+                self.origins[slot], self.targets[slot] = places[state], places[targets[move]]
+                self.rates[slot] = rates[move]
+        return 0
+
+    cdef inline void seat(self, _Front front, int32_t state) noexcept:
+        if self.seats[state] < 0:
+            self.seats[state], self.members[front.size] = front.size, state
+            front.size += 1
+
+    cdef _Front assemble(self, Py_ssize_t group, list children):
+        """Add up the group's own moves and what is left of the earlier fronts that lead to it."""
+        cdef _Front child, front = _Front()
+        cdef Py_ssize_t i, j, extras = 1 + self.rewards.shape[1]
+        cdef Wide *row
+        cdef Wide *source
+        for i in range(self.edges[group], self.edges[group + 1]):
+            self.seat(front, i)
+        front.pivots = front.size
+        for child in children:
+            for i in range(child.pivots, child.size):
+                self.seat(front, child.states[i])
+        for i in range(self.starts[group], self.starts[group + 1]):
+            self.seat(front, max(self.origins[i], self.targets[i]))
+        front.width = front.size + extras
+        if front.size <= self.widest:
+            front.states = <int32_t *> PyMem_Malloc(front.size * sizeof(int32_t))
+            front.cells = <Wide *> PyMem_Malloc(front.size * front.width * sizeof(Wide))
+        if not front.states or not front.cells:
+            raise MemoryError
+
+        for i in range(front.size):
+            pace(&self.work, 4 * front.width, self.clock)
+            front.states[i], row = self.members[i], front.row(i)
+            for j in range(front.width):
+                row[j] = zero()
+            if i < front.pivots:
+                row[front.size] = wide(self.escapes[self.order[front.states[i]]], 0)
+                for j in range(1, extras):
+                    row[front.size + j] = wide(self.rewards[self.order[front.states[i]], j - 1], 0)
+        for i in range(self.starts[group], self.starts[group + 1]):
+            add(front.row(self.seats[self.origins[i]]) + self.seats[self.targets[i]], self.rates[i], 0)
+        for child in children:
+            for i in range(child.pivots, child.size):
+                pace(&self.work, child.width, self.clock)
+                row, source = front.row(self.seats[child.states[i]]), child.row(i)
+                for j in range(child.pivots, child.size):
+                    row[self.seats[child.states[j]]] = plus(row[self.seats[child.states[j]]], source[j])
+                _add_row(row + front.size, wide(1, 0), source + child.size, 0, extras)
+        for i in range(front.size):
+            self.seats[front.states[i]] = -1
+        return front
+
+    cdef int normalise(self, _Front front, Py_ssize_t k) except -1:
+        """Turn row k into the chances of where the state leads once it is left for good."""
+        cdef Wide *row = front.row(k)
+        cdef Wide pivot = zero()
+        cdef Py_ssize_t j
+        if self.weighted:
+            if narrow(row[k]) > 1 + CLEAR:
+                raise OverflowError
+            if narrow(row[k]) > 1 - CLEAR:
+                raise FloatingPointError
+            pivot = wide(1 - narrow(row[k]), 0)
+        else:
+            for j in range(k + 1, front.size + 1):
+                pivot = plus(pivot, row[j])
+        if pivot.mantissa == 0:  # The chain stays here for ever, and collects any reward without end.
+            pivot = row[front.size] = Wide(1, -NEVER)
+        pivot = inverse(pivot)
+        for j in range(k + 1, front.width):
+            row[j] = times(row[j], pivot)
+        return 0
+
+    cdef int eliminate(self, _Front front) except -1:
+        cdef Py_ssize_t first, last, i, j, k
+        cdef Wide *row
+        for first in range(0, front.pivots, PANEL):
+            last = min(first + PANEL, front.pivots)
+            for i in range(first, last):
+                row = front.row(i)
+                for k in range(first, i):
+                    _add_row(row, row[k], front.row(k), k + 1, front.width)
+                self.normalise(front, i)
+            self.pack(front, first, last)
+            for i in range(last, front.size):
+                pace(&self.work, 4 * front.width, self.clock)
+                row = front.row(i)
+                for k in range(first, last):
+                    _add_row(row, row[k], front.row(k), k + 1, last)
+                self.update(front, row, first, last)
+        return 0
+
+    cdef void pack(self, _Front front, Py_ssize_t first, Py_ssize_t last) noexcept:
+        """Write the panel's rows as doubles, each column over its largest entry."""
+        cdef Py_ssize_t j, k
+        cdef Wide largest, factor
+        for j in range(last, front.width):
+            largest = zero()
+            for k in range(first, last):
+                if exceeds(front.row(k)[j], largest):
+                    largest = front.row(k)[j]
+            self.scales[j] = largest
+            factor = inverse(largest) if largest.mantissa > 0 else largest
+            for k in range(PANEL):
+                self.packed[k * front.width + j] = _scaled(front.row(first + k)[j], factor) if first + k < last else 0
+
+    cdef void update(self, _Front front, Wide *row, Py_ssize_t first, Py_ssize_t last) noexcept:
+        """Send a row's moves into the panel on to where the panel leads. Nearly all of the time goes here."""
+        cdef Py_ssize_t j, k, width = front.width
+        cdef Wide factor, largest = zero()
+        cdef double[PANEL] into
+        cdef double a, b, c, d
+        cdef double *sums = &self.sums[0]
+        cdef const double *packed
+        cdef const Wide *scales = self.scales
+        for k in range(first, last):
+            if exceeds(row[k], largest):
+                largest = row[k]
+        if largest.mantissa == 0:
+            return
+        factor = inverse(largest)
+        for k in range(PANEL):
+            into[k] = _scaled(row[first + k], factor) if first + k < last else 0
+        for j in range(last, width):
+            sums[j] = 0
+        for k in range(0, last - first, 4):
+            a, b, c, d, packed = into[k], into[k + 1], into[k + 2], into[k + 3], &self.packed[k * width]
+            for j in range(last, width):
+                sums[j] += (a * packed[j] + b * packed[width + j]) + (
+                    c * packed[2 * width + j] + d * packed[3 * width + j]
+                )
+        for j in range(last, width):
+            if sums[j] > TRUSTED:
+                add(&row[j], sums[j] * largest.mantissa * scales[j].mantissa, largest.exponent + scales[j].exponent)
+            elif scales[j].mantissa > 0:
+                for k in range(first, last):
+                    add_product(&row[j], row[k], front.row(k)[j])
+
+    cdef list factor(self, bint everywhere):
+        """Eliminate every group, and return the fronts that are needed to find values: all, or the last."""
+        cdef Py_ssize_t group, k, nearest
+        cdef _Front front, child
+        cdef Wide *shorter
+        waiting, fronts = {}, []
+        for group in range(self.edges.shape[0] - 1):
+            children = waiting.pop(group, [])
+            front = self.assemble(group, children)
+            for child in children:
+                shorter = <Wide *> PyMem_Realloc(child.cells, child.pivots * child.width * sizeof(Wide))
+                child.cells = shorter if shorter else child.cells
+            self.eliminate(front)
+            if front.size > front.pivots:
+                nearest = front.states[front.pivots]
+                for k in range(front.pivots, front.size):
+                    nearest = min(nearest, front.states[k])
+                waiting.setdefault(self.groups[nearest], []).append(front)
+            if everywhere or group == self.edges.shape[0] - 2:
+                fronts.append(front)
+        return fronts
+
+    cdef substitute(self, list fronts, Py_ssize_t wanted):
+        cdef Py_ssize_t column, i, j, size = self.order.shape[0]
+        cdef double[:, ::1] logs = np.empty((wanted, self.rewards.shape[1])), storage = np.empty((size, 2))
+        cdef Wide *values = <Wide *> &storage[0, 0]
+        cdef Wide value
+        cdef _Front front
+        for column in range(logs.shape[1]):
+            for front in reversed(fronts):
+                for i in reversed(range(front.pivots)):
+                    pace(&self.work, front.size, self.clock)
+                    value = front.row(i)[front.size + 1 + column]
+                    for j in range(i + 1, front.size):
+                        add_product(&value, front.row(i)[j], values[front.states[j]])
+                    values[front.states[i]] = value
+                    if self.order[front.states[i]] < wanted:
+                        logs[self.order[front.states[i]], column] = logarithm(value)
+        return logs.base
+
+
+def eliminate(chain, rewards, order, edges, Py_ssize_t wanted, bint everywhere, Py_ssize_t widest, clock):
+    cdef _Elimination elimination = _Elimination(chain, rewards, order, edges, widest, clock)
+    return elimination.substitute(elimination.factor(everywhere), wanted)

@@ -1,0 +1,137 @@
+"""Breadth-first search of the states that a model's rules lead to."""
+
+import numpy as np
+
+from libc.stdint cimport int32_t, int64_t, uint64_t
+from libc.string cimport memcmp, memcpy
+
+from rareq.reference.pace cimport pace
+
+cdef Py_ssize_t HIT = 0, FAIL = 1  # The first two tallies.
+
+# A row of `Rules.table`.
+cdef struct Rule:
+    int64_t move, scale, cap, shift, joins, leaves, tally, guards, effects
+
+
+def _longer(array, Py_ssize_t length):
+    longer = np.empty((length, *array.shape[1:]), dtype=array.dtype)
+    longer[: len(array)] = array
+    return longer
+
+
+cdef class _Numbering:
+    """Numbers states in the order in which they are first seen."""
+
+    cdef int32_t[:, ::1] states
+    cdef int32_t[::1] slots  # Open addressing; -1 is free.
+    cdef Py_ssize_t count, width, most
+
+    def __init__(self, Py_ssize_t most, Py_ssize_t width):
+        self.most, self.width = most, width
+        self.states = np.empty((most, width), dtype=np.int32)
+        self.slots = np.full(2 << int(most).bit_length(), -1, dtype=np.int32)
+
+    cdef Py_ssize_t number(self, const int32_t *state) except -1:
+        cdef uint64_t key = 0, mask = self.slots.shape[0] - 1
+        cdef size_t size = self.width * sizeof(int32_t)
+        cdef Py_ssize_t k
+        for k in range(self.width):
+            key = (key + <uint64_t> state[k]) * 0x9E3779B97F4A7C15ULL
+            key ^= key >> 32
+        while self.slots[key & mask] >= 0:
+            if memcmp(&self.states[self.slots[key & mask], 0], state, size) == 0:
+                return self.slots[key & mask]
+            key += 1
+        if self.count == self.most:
+            raise AssertionError("The search found more states than were counted.")
+        memcpy(&self.states[self.count, 0], state, size)
+        self.slots[key & mask] = self.count
+        self.count += 1
+        return self.count - 1
+
+
+cdef inline double _share(const int32_t *counts, Py_ssize_t nodes, Py_ssize_t node) noexcept:
+    """Return the chance that a customer who joins the shortest queue picks `node`."""
+    cdef Py_ssize_t other, ties = 0
+    for other in range(nodes):
+        if counts[other] < counts[node]:
+            return 0
+        ties += counts[other] == counts[node]
+    return 1.0 / ties
+
+
+def explore(rules, goal, const int32_t[:, ::1] seeds, Py_ssize_t most, bint anchored, factors, clock):
+    cdef const double[:, ::1] base = rules.rates, factor = factors
+    cdef const int64_t[:, ::1] rows = rules.table, guards = rules.guards, effects = rules.effects
+    cdef const Rule *table = <const Rule *> &rows[0, 0]
+    cdef const double[::1] limits = goal.limits
+    cdef const int64_t[::1] counted = goal.counted.astype(np.int64), watched = goal.watched.astype(np.int64)
+    cdef double total = goal.total, rate
+    cdef Py_ssize_t nodes = limits.shape[0], width = seeds.shape[1], kinds = base.shape[1]
+    cdef Py_ssize_t origin = 0, used = 0, work = 0, target, rule, k, level, waiting
+    cdef bint full
+
+    cdef _Numbering seen = _Numbering(most, width)
+    cdef double[:, ::1] tallies = np.zeros((most, rules.tallies))
+    cdef int64_t[::1] starts = np.zeros(most + 1, dtype=np.int64)
+    cdef int32_t[::1] targets = np.empty(most * min(kinds, 16) + kinds, dtype=np.int32)
+    cdef double[::1] rates = np.empty(targets.shape[0])
+    cdef int32_t[::1] after = np.empty(width, dtype=np.int32)
+    cdef const int32_t *state
+
+    for k in range(seeds.shape[0]):
+        seen.number(&seeds[k, 0])
+    while origin < seen.count:
+        if used + kinds > targets.shape[0]:
+            targets, rates = _longer(targets.base, 2 * used + kinds), _longer(rates.base, 2 * used + kinds)
+        state = &seen.states[origin, 0]
+        for rule in range(kinds):
+            rate = base[state[nodes], rule]
+            if table[rule].scale >= 0:
+                rate *= min(state[table[rule].scale], table[rule].cap)
+            for k in range(table[rule].guards, table[rule + 1].guards):
+                if not guards[k, 1] <= state[guards[k, 0]] < guards[k, 2]:
+                    rate = 0
+            if table[rule].joins >= 0:
+                rate *= _share(state, nodes, table[rule].joins)
+            if rate == 0:
+                continue
+            pace(&work, 16 + width, clock)
+            if factors is not None:
+                rate *= factor[origin, table[rule].move]
+            if table[rule].tally >= 0:
+                tallies[origin, table[rule].tally] += rate
+
+            memcpy(&after[0], state, width * sizeof(int32_t))
+            for k in range(table[rule].effects, table[rule + 1].effects):
+                after[effects[k, 0]] += effects[k, 1]
+            if table[rule].shift:
+                after[nodes] = (after[nodes] + table[rule].shift) % base.shape[0]
+            level, waiting, full = 0, 0, False
+            for k in range(nodes):
+                level += counted[k] * after[k]
+                waiting += watched[k] * after[k]
+                full |= after[k] >= limits[k]
+
+            if full or level >= total:
+                tallies[origin, HIT] += rate
+            elif waiting == 0 and table[rule].leaves >= 0 and watched[table[rule].leaves]:
+                tallies[origin, FAIL] += rate
+            else:
+                target = seen.number(&after[0])
+                if anchored and target == 0 and origin != 0:
+                    tallies[origin, FAIL] += rate
+                elif target != origin and rate > 0:
+                    targets[used], rates[used] = target, rate
+                    used += 1
+        pace(&work, kinds, clock)
+        origin += 1
+        starts[origin] = used
+    return (
+        seen.states.base[:origin],
+        starts.base[: origin + 1],
+        targets.base[:used],
+        rates.base[:used],
+        tallies.base[:origin],
+    )

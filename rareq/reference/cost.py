@@ -1,0 +1,75 @@
+"""What a solve costs, in nominal seconds: counted from its size, never measured, so that decisions repeat."""
+
+import math
+from dataclasses import dataclass
+from typing import NoReturn
+
+from rareq.errors import TooLargeError
+
+MAX_STATES = 6_000_000
+MAX_BYTES = 2.5e9
+MAX_SECONDS = 600.0
+MAX_FRONT = 7_000
+"""The most states in a dense part of the elimination."""
+
+
+def refuse(reason: str) -> NoReturn:
+    raise TooLargeError(f"An exact solution is out of reach: {reason}. Use estimate, which simulates.")
+
+
+class Budget:
+    """The nominal seconds that a question may still spend."""
+
+    def __init__(self, seconds: float = math.inf) -> None:
+        self.left = min(seconds, MAX_SECONDS)
+
+    def require(self, seconds: float, what: str) -> None:
+        """Refuse `what` unless there is time for it."""
+        if math.isinf(seconds):
+            refuse(f"{what} would take too much memory")
+        if seconds > self.left:
+            refuse(f"{what} would take about {seconds:.2g} s, and {max(self.left, 0):.2g} s are allowed")
+
+    def spend(self, seconds: float, what: str) -> None:
+        self.require(seconds, what)
+        self.left -= seconds
+
+
+@dataclass(frozen=True)
+class Size:
+    """What the cost of a chain depends on."""
+
+    states: float
+    moves: float  # Out of all states together.
+    width: int  # Numbers kept for each state.
+    longest: float  # The most values that one node's count takes,
+    second: float  # and the runner-up's.
+    sweeps: float  # A guess at how many Gauss-Seidel needs.
+
+    def __str__(self) -> str:
+        return f"{self.states:,.0f} states" if self.states <= MAX_STATES else f"over {MAX_STATES:,} states"
+
+    @property
+    def search_seconds(self) -> float:
+        if self.states > MAX_STATES or self.states * (140 + 8 * self.width) + 24 * self.moves > MAX_BYTES:
+            return math.inf
+        return 3e-4 + self.moves * (1e-7 + 4e-9 * self.width)
+
+    @property
+    def elimination_seconds(self) -> float:
+        """The chain is a row of blocks, and each costs the cube of its cross-section."""
+        section = self.states / self.longest
+        if section > MAX_FRONT / 3:
+            return math.inf
+        return 2e-4 + 5e-6 * self.states + 1.2e-8 * section**3 * self.longest / self.second
+
+    @property
+    def sweep_seconds(self) -> float:
+        """Of one double sweep."""
+        return 5e-6 + 2e-8 * self.states + 3e-9 * self.moves
+
+    def seconds(self, rewards: int) -> float:
+        """Of the search and the cheaper solver."""
+        if math.isinf(self.search_seconds):
+            return math.inf
+        return self.search_seconds + min(self.elimination_seconds, rewards * self.sweeps * self.sweep_seconds)

@@ -1,0 +1,141 @@
+"""Probabilities, mean times and losses of every model that is a Markov chain once its stages are counted."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rareq.arrays import Flags, Floats, Ints
+from rareq.clock import Clock
+from rareq.errors import UnsupportedError
+from rareq.model.graph import reachable
+from rareq.model.modulated import Model, is_jackson, phases_of, switching_of, visited_phases
+from rareq.model.nodes import room
+from rareq.model.overflow import Goal, Overflow, goal_of
+from rareq.reference.chain import log_values
+from rareq.reference.cost import Budget
+from rareq.reference.rules import FAIL, HIT
+from rareq.reference.space import FIRST_MARGIN, Space
+
+
+@dataclass(frozen=True, eq=False)
+class Landscape:
+    """The log overflow probability `logs[k]` from the counts `states[k]` in the phase `phases[k]`."""
+
+    states: Ints
+    phases: Ints
+    logs: Floats
+
+
+def attempt_space(overflow: Overflow, *, whole: bool = False) -> Space:
+    goal = goal_of(overflow)
+    return Space(overflow.network, goal, overflow.phase, goal.counted, whole=whole)
+
+
+def loss_space(model: Model, lossy: Flags, phase: int) -> Space:
+    nobody = np.zeros(model.size, dtype=bool)
+    goal = Goal(nobody, math.inf, np.full(model.size, math.inf), nobody, np.zeros(model.size, np.int64), room(model))
+    return Space(model, goal, phase, lossy)
+
+
+def probability(space: Space, clock: Clock, budget: Budget) -> tuple[float, Floats]:
+    """Return the log probability of overflow, and the walls at which it settled."""
+
+    def trial(walls: Floats) -> tuple[float, Floats]:
+        seeds, weights = space.layout.fresh(space.start, space.phase)
+        found = space.search(walls, seeds, clock, budget)
+        logs = _mixed(log_values(found.chain, np.delete(found.tallies, FAIL, 1), len(seeds), clock, budget), weights)
+        return min(float(logs[0]), 0.0), _over(logs[1:], logs[0])
+
+    return space.settle(trial, 1, budget, bounded=True)
+
+
+def landscape(space: Space, clock: Clock, budget: Budget) -> Landscape:
+    """Return the probability from every state that the start leads to."""
+    walls = space.walls(FIRST_MARGIN)
+    if len(space.cut(walls)):
+        walls = probability(space, clock, budget)[1]
+    budget.require(space.size(walls).seconds(1), f"solving for its {space.size(walls)}")
+    found = space.search(walls, space.layout.fresh(space.start, space.phase)[0], clock, budget)
+    logs = log_values(found.chain, found.tallies[:, [HIT]], len(found.states), clock, budget)[:, 0]
+    states = found.states.astype(np.int64)
+    return Landscape(states[:, : space.model.size], states[:, space.model.size], np.minimum(logs, 0.0))
+
+
+def mean_time(overflow: Overflow, clock: Clock, budget: Budget) -> float:
+    """Return the log mean time to overflow.
+
+    The time is split at the visits to one empty state, the anchor, because sweeps would need about as many rounds as
+    the whole time has moves.
+    """
+    model, goal = overflow.network, goal_of(overflow)
+    space = Space(model, replace(goal, watched=np.zeros_like(goal.watched)), overflow.phase, goal.counted)
+
+    def trial(walls: Floats) -> tuple[float, Floats]:
+        starts, weights = space.layout.fresh(space.start, space.phase)
+        anchor = space.layout.fresh(0 * space.start, lasting_phase(model, space.phase))[0][:1]
+        others = (starts != anchor).any(axis=1)
+        found = space.search(walls, np.concatenate([anchor, starts[others]]), clock, budget, anchored=True)
+        rewards = np.insert(found.tallies, FAIL + 1, 1.0, axis=1)
+        logs = log_values(found.chain, rewards, 1 + others.sum(), clock, budget)
+        if logs[0, HIT] == -math.inf:  # The anchor never leads to the level.
+            from_anchor = np.append(math.inf, np.full(len(space.cut(walls)), -math.inf))
+        else:
+            from_anchor = logs[0, FAIL + 1 :] - logs[0, HIT]
+        returns = logs[1:, [FAIL]]
+        rows = np.tile(from_anchor, (len(starts), 1))
+        rows[others] = np.logaddexp(logs[1:, FAIL + 1 :], returns + np.where(returns > -math.inf, from_anchor, 0))
+        time, *harms = _mixed(rows, weights)
+        return float(time), np.array(harms)
+
+    return space.settle(trial, 3, budget)[0]
+
+
+def loss(model: Model, lossy: Flags, clock: Clock, budget: Budget) -> float:
+    """Return the log of the customers lost over those who arrive, between two visits to an anchor state."""
+    phase = lasting_phase(model, 0)
+    if not reachable(switching_of(model).T > 0, visited_phases(model, phase))[visited_phases(model, 0)].all():
+        raise UnsupportedError(
+            "switching lets the background chain settle in different groups of phases, each with a long run of its "
+            "own. Ask about each group by itself."
+        )
+    space = loss_space(model, lossy, phase)
+    arrivals = np.array([network.arrival_rates.sum() for network in phases_of(model)])
+
+    def trial(walls: Floats) -> tuple[float, Floats]:
+        # Any state that recurs will do, but sweeps are quicker the more often it does.
+        crowded = is_jackson(model) & (space.loads > 1)
+        anchor = space.layout.fresh(np.where(crowded, np.minimum(walls, space.tops), 0).astype(np.int64), phase)[0][:1]
+        found = space.search(walls, anchor, clock, budget, anchored=True, lossy=lossy)
+        rewards = np.column_stack([found.tallies[:, FAIL + 1 :], arrivals[found.states[:, model.size]]])
+        if len(found.states) == 1:
+            return -math.inf, np.full(len(space.cut(walls)), -math.inf)
+        *turned_away, lost, arrived = log_values(found.chain, rewards, 1, clock, budget)[0]
+        if arrived == math.inf:
+            raise UnsupportedError(
+                "The network can fill so that it never empties again, and the exact loss needs it to."
+            )
+        return float(lost - arrived), _over(np.array(turned_away), lost)
+
+    return space.settle(trial, 2, budget)[0]
+
+
+def lasting_phase(model: Model, phase: int) -> int:
+    """Return a phase that the background chain can reach from `phase`, and then keeps coming back to."""
+    edges = switching_of(model) > 0
+    while True:
+        here = np.arange(len(edges)) == phase
+        beyond = reachable(edges, here) & ~reachable(edges.T, here)
+        if not beyond.any():
+            return phase
+        phase = int(np.flatnonzero(beyond)[-1])
+
+
+def _mixed(logs: Floats, weights: Floats) -> Floats:
+    """Average the rows, all in logs."""
+    return np.logaddexp.reduce(logs + weights[:, None], axis=0)
+
+
+def _over(logs: Floats, log: float) -> Floats:
+    """Divide in logs, with 0 / 0 = 0."""
+    return np.subtract(logs, log, out=logs.copy(), where=logs > -math.inf)

@@ -1,0 +1,194 @@
+"""Random small models against a solver that is too simple to be wrong in the same way."""
+
+import math
+from collections import defaultdict
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import rareq
+from rareq import reference
+from rareq.clock import Clock
+from rareq.model.modulated import joins_shortest, phases_of, switching_of
+from rareq.reference import cost
+
+drawn = settings(max_examples=60, derandomize=True, deadline=None, database=None)
+rates = st.sampled_from([0.3, 0.7, 1.0, 1.9, 4.0])
+staged = st.one_of(
+    rates,
+    st.builds(rareq.Erlang, st.integers(2, 3), rates),
+    st.builds(rareq.Hyperexponential, st.just([0.25, 0.75]), st.tuples(rates, rates)),
+)
+
+
+def beginnings(timing):
+    """List a fresh time's chances and the rates of the stages that it will go through."""
+    if isinstance(timing, rareq.Erlang):
+        return [(1.0, (timing.phases / timing.mean,) * timing.phases)]
+    if isinstance(timing, rareq.Hyperexponential):
+        return [(chance, (1 / mean,)) for chance, mean in zip(timing.probabilities, timing.means, strict=True)]
+    return [(1.0, (None,))]  # Exponential, at whatever rate the phase has.
+
+
+def changed(entries, index, entry):
+    return (*entries[:index], entry, *entries[index + 1 :])
+
+
+def started(model, state):
+    """Set idle streams and servers to work. A state is (phase, counts, streams, each node's services)."""
+    phase, counts, streams, serving = state
+    network = phases_of(model)[phase]
+    for node in range(model.size):
+        if not streams[node]:
+            options = [(p, (changed(streams, node, t), serving)) for p, t in beginnings(network.arrivals[node])]
+        elif len(serving[node]) < min(counts[node], model.servers[node]):
+            fresh = [(p, tuple(sorted((*serving[node], t), key=str))) for p, t in beginnings(network.services[node])]
+            options = [(p, (streams, changed(serving, node, busy))) for p, busy in fresh]
+        else:
+            continue
+        return [(p * q, end) for p, clocks in options for q, end in started(model, (phase, counts, *clocks))]
+    return [(1.0, state)]
+
+
+def events(model, state):
+    """Yield the rate, the next state, the node that a customer leaves, and the node where one is lost."""
+    phase, counts, streams, serving = state
+    network = phases_of(model)[phase]
+
+    def moved(rate, source, node, streams, serving):
+        after = counts if source is None else changed(counts, source, counts[source] - 1)
+        lost = node is not None and after[node] == model.capacities[node]
+        after = after if node is None or lost else changed(after, node, after[node] + 1)
+        for chance, end in started(model, (phase, after, streams, serving)):
+            yield rate * chance, end, source, node if lost else None
+
+    for other, rate in enumerate(switching_of(model)[phase]):
+        yield rate, (other, *state[1:]), None, None
+    for node in range(model.size):
+        shortest = [k for k, count in enumerate(counts) if count == min(counts)] if joins_shortest(model) else [node]
+        rate, *rest = streams[node]
+        for entry in [None] if rest else shortest:
+            share = (rate or network.arrivals[node]) / (1 if rest else len(shortest))
+            yield from moved(share, None, entry, changed(streams, node, tuple(rest)), serving)
+        for server, (rate, *rest) in enumerate(serving[node]):
+            busy = serving[node][:server] + serving[node][server + 1 :] + (tuple(rest),) * bool(rest)
+            left, rate = changed(serving, node, tuple(sorted(busy, key=str))), rate or network.services[node]
+            if rest:
+                yield from moved(rate, None, None, streams, left)
+                continue
+            for target, chance in [*enumerate(network.routing[node]), (None, network.exits[node])]:
+                yield from moved(rate * chance, node, target, streams, left)
+
+
+def generator(model, counts, phase, outcome):
+    """Return the generator among the states that go on, the start's distribution, and the rate of each outcome."""
+    nothing = ((),) * model.size
+    first = started(model, (phase, counts, nothing, nothing))
+    states = list(dict.fromkeys(state for _, state in first))
+    numbers, entries, outcomes = {state: k for k, state in enumerate(states)}, [], defaultdict(list)
+    for row, state in enumerate(states):
+        for rate, after, source, lost in events(model, state):
+            if rate:
+                end = outcome(after[1], source)
+                outcomes[end].append((row, rate))
+                outcomes[lost, "lost"].append((row, rate))
+                entries.append((row, row, -rate))
+                if end is None:
+                    if numbers.setdefault(after, len(states)) == len(states):
+                        states.append(after)
+                    entries.append((row, numbers[after], rate))
+    matrix, start, totals = np.zeros((len(states),) * 2), np.zeros(len(states)), defaultdict(lambda: 0 * start)
+    for row, column, rate in entries:
+        matrix[row, column] += rate
+    for chance, state in first:
+        start[numbers[state]] += chance
+    for name, found in outcomes.items():
+        for row, rate in found:
+            totals[name][row] += rate
+    return matrix, start, totals, states
+
+
+def attempt(overflow, *, can_fail):
+    def outcome(counts, source):
+        held = [counts[node] for node in overflow.nodes]
+        if isinstance(overflow.level, int):
+            reached = sum(held) >= overflow.level
+        else:
+            reached = any(count >= level for count, level in zip(held, overflow.level, strict=True))
+        emptied = source in overflow.until_empty and not any(counts[node] for node in overflow.until_empty)
+        return "hit" if reached else "fail" if emptied and can_fail else None
+
+    return generator(overflow.network, overflow.start or (0,) * overflow.network.size, overflow.phase, outcome)
+
+
+@st.composite
+def models(draw):
+    """Draw a model with capacities, whose first node gets arrivals and leads on to every other."""
+    kind = draw(st.sampled_from(["plain", "staged", "modulated"]))
+    size, shortest = draw(st.integers(1, 2 if kind == "staged" else 3)), draw(st.integers(0, 3)) == 0
+    times = staged if kind == "staged" else rates
+
+    def each(strategy, count=size):
+        return [draw(strategy) for _ in range(count)]
+
+    options = {"servers": each(st.sampled_from([1, 1, 2, math.inf])), "capacities": each(st.integers(2, 3))}
+
+    def network(services):
+        if shortest:
+            return rareq.shortest_queue(draw(times), each(services), **options)
+        routing = np.array([each(st.sampled_from([0, 0, 0.2])) for _ in range(size)]) + 0.35 * np.eye(size, k=1)
+        return rareq.Network([draw(times), *each(times | st.just(0), size - 1)], each(services), routing, **options)
+
+    if kind != "modulated":
+        return network(times)
+    switching = np.array([each(st.sampled_from([0, 0.5]), 3) for _ in range(3)]) + 0.2 * np.roll(np.eye(3), 1, axis=1)
+    return rareq.Modulated([network(rates), network(rates | st.just(0)), network(rates)], switching)
+
+
+@st.composite
+def overflows(draw):
+    model = draw(models())
+    subsets = st.lists(st.integers(0, model.size - 1), min_size=1, unique=True)
+    nodes = draw(subsets)
+    level = draw(st.sampled_from([2, [2] * len(nodes), len(nodes) + 1, 2 * len(nodes)]))
+    start = [draw(st.integers(0, int(node == nodes[0]) if node in nodes else 2)) for node in range(model.size)]
+    phase = draw(st.integers(0, len(phases_of(model)) - 1))
+    return rareq.Overflow(model, level, nodes=nodes, start=start, until_empty=draw(subsets), phase=phase)
+
+
+def by_both_solvers(question, *arguments):
+    answers = [question(*arguments, Clock())]
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(cost.Size, "elimination_seconds", math.inf)
+        answers.append(question(*arguments, Clock()))
+    return np.exp(answers)
+
+
+@drawn
+@given(overflows())
+def test_probability(overflow):
+    matrix, start, totals, _ = attempt(overflow, can_fail=True)
+    truth = start @ np.linalg.solve(-matrix, totals["hit"])
+    np.testing.assert_allclose(by_both_solvers(reference.log_probability, overflow), truth, rtol=1e-8)
+
+
+@drawn
+@given(overflows())
+def test_mean_time(overflow):
+    matrix, start, *_ = attempt(overflow, can_fail=False)
+    truth = start @ np.linalg.solve(-matrix, np.ones(len(start)))
+    np.testing.assert_allclose(by_both_solvers(reference.log_mean_time, overflow), truth, rtol=1e-7)
+
+
+@drawn
+@given(models(), st.data())
+def test_loss(model, data):
+    nodes = tuple(data.draw(st.sets(st.integers(0, model.size - 1), min_size=1)))
+    matrix, start, totals, states = generator(model, (0,) * model.size, 0, lambda *_: None)
+    matrix[:, 0] = 1
+    shares = np.linalg.solve(matrix.T, np.arange(len(start)) == 0)
+    arrivals = [phases_of(model)[phase].arrival_rates.sum() for phase, *_ in states]
+    truth = shares @ sum(totals[node, "lost"] for node in nodes) / (shares @ arrivals)
+    np.testing.assert_allclose(by_both_solvers(reference.log_loss, model, nodes), truth, rtol=1e-7)
