@@ -2,6 +2,7 @@
 
 import os
 import re
+from itertools import islice
 from typing import Any
 
 from rareq.errors import ModelError, UnsupportedError
@@ -104,7 +105,8 @@ def _parse_toml(text: str) -> Any:
     import tomllib
 
     # The parser reads a megabyte or two a second, so too many nodes are refused without it.
-    if len(re.findall(r"(?im)^[ \t]*(?:\[\[ *nodes *\]\]|\{)", text)) > TABLES_PER_NODE * checks.MAX_NODES:
+    headings = re.finditer(r"(?i)\n[ \t]*(?:\[\[ *nodes *\]\]|\{)", text)
+    if any(islice(headings, checks.MAX_NODES, None)):
         raise too_many_nodes()
     try:
         return tomllib.loads(text)

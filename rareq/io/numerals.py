@@ -16,6 +16,8 @@ def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
 
 PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 """A number's whole part, fraction and exponent, under each decimal mark."""
+PLAIN = re.compile(r"\d+|(?:0[.,]\d+|\d[.,]\d{4,})(?:[eE][+-]?\d+)?", re.ASCII)
+"""Most cells of a large file, which can be read only one way and so need less work."""
 
 
 class Numerals:
@@ -25,7 +27,7 @@ class Numerals:
         marks: set[str] = set()
         for cell in set(cells):
             # Most cells can add nothing to what is known, and are passed over without being parsed.
-            if any(mark in cell for mark in PATTERNS.keys() - marks):
+            if ("." in cell and "." not in marks) or ("," in cell and "," not in marks):
                 readings = _readings(cell.removesuffix("%").rstrip())
                 marks |= readings.keys() if len(readings) == 1 else set()
         self._mark = marks.pop() if len(marks) == 1 else None
@@ -34,6 +36,8 @@ class Numerals:
 
     def read(self, cell: str, *, percent: bool) -> float:
         """Return a cell's value. With `percent`, 25% is 0.25."""
+        if PLAIN.fullmatch(cell):
+            return float(cell.replace(",", "."))
         scaled = percent and cell.endswith("%")
         readings = _readings(cell[:-1].rstrip() if scaled else cell, -2 if scaled else 0)
         if not readings:

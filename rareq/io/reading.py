@@ -69,9 +69,10 @@ class NodeFinder:
         return [self._exact[word]] if word in self._exact else self._loose.get(folded(word), [])
 
     def index(self, word: str, what: str) -> int:
-        found, names = self.matches(word), list(self._exact)
+        found = self.matches(word)
         if len(found) == 1:
             return found[0]
+        names = list(self._exact)
         if found:
             problem = f"could be {names[found[0]]!r} or {names[found[1]]!r}. Spell it exactly."
         elif self._named:

@@ -16,7 +16,9 @@ from rareq.model import checks
 DELIMITERS = ",;\t|"
 FIELDS = ("name", "arrival", "service", "servers", "capacity")
 REQUIRED = ("arrival", "service")
+REMARKS = ("comment", "description", "note", "remark")
 BLANKS = ("", "-", "\N{EN DASH}", "\N{EM DASH}")
+MAX_COLUMNS = checks.MAX_NODES + 100
 HEADER_WITHIN = 100
 """The header is looked for in this many lines that are not empty."""
 
@@ -37,11 +39,12 @@ def parse_spreadsheet(text: str) -> dict[str, Any]:
     routes = _routing_columns(header, body, fields, names)
     numeric = {column: key for key, column in fields.items() if key != "name"} | routes
     numerals = Numerals((row.cells[column] for row in body for column in numeric), delimiter)
+    counts = {fields.get("servers"), fields.get("capacity")}
 
     def number(row: Row, column: int) -> float:
         cell = row.cells[column]
         try:
-            if column in (fields.get("servers"), fields.get("capacity")) and is_unbounded(cell):
+            if column in counts and is_unbounded(cell):
                 return math.inf
             return numerals.read(cell, percent=column in routes)
         except ModelError as error:
@@ -55,7 +58,14 @@ def parse_spreadsheet(text: str) -> dict[str, Any]:
         entries = {key: values.get(column) for key, column in fields.items()}
         routing = {destination: values[column] for column, destination in routes.items() if values.get(column)}
         nodes.append({**entries, "name": names and names[node], "routing": routing})
+    if _is_total(nodes[-1], nodes[:-1]):
+        raise ModelError(f"line {body[-1].line} looks like the total of the rows above. Delete it, or rename the node.")
     return {"nodes": nodes}
+
+
+def _is_total(last: dict[str, Any], others: list[dict[str, Any]]) -> bool:
+    named_so = folded(last["name"] or "").rstrip(":s") in ("total", "sum", "grand total")
+    return named_so and math.isclose(last["service"], sum(node["service"] for node in others), rel_tol=1e-3)
 
 
 def _rows(text: str, delimiter: str, first: int) -> Iterator[Row]:
@@ -76,7 +86,7 @@ def _find_header(text: str) -> tuple[str, int]:
     most, best = 0, None
     for number, line in islice(filled, HEADER_WITHIN):
         for delimiter in DELIMITERS:
-            cells = {cell.strip(' "\n') for cell in line.split(delimiter, checks.MAX_NODES + 100)}
+            cells = {cell.strip(' "\n') for cell in line.split(delimiter, MAX_COLUMNS)}
             found = len(
                 {folded(cell) for cell in cells if len(cell) < 100 and cell.lower() != cell.upper()} & {*FIELDS}
             )
@@ -94,7 +104,7 @@ def _find_header(text: str) -> tuple[str, int]:
 
 def _field_columns(header: Row) -> dict[str, int]:
     """Return the first column that each field heads. A later one so headed routes to a node of that name."""
-    headings = [folded(cell) for cell in header.cells[: checks.MAX_NODES + 100]]
+    headings = [folded(cell) for cell in header.cells[:MAX_COLUMNS]]
     for field in REQUIRED:
         if field not in headings:
             close = [cell for cell, word in zip(header.cells, headings, strict=False) if _resembles(word, field)]
@@ -127,7 +137,7 @@ def _body(rows: Iterator[Row], header: Row, fields: dict[str, int]) -> list[Row]
                 f"line {row.line} has {len(row.cells)} cells, and the header has {width}. "
                 "Put quotes round a name or a number that holds the delimiter, such as a decimal comma."
             )
-    if width > checks.MAX_NODES + 100:
+    if width > MAX_COLUMNS:
         raise too_many_nodes()
     return [Row(row.line, (row.cells + [""] * width)[:width]) for row in body]
 
@@ -156,6 +166,8 @@ def _routing_columns(header: Row, body: list[Row], fields: dict[str, int], names
             if column in fields.values() or (not heading and _is_filler([row.cells[column] for row in body])):
                 continue
             if not finder.matches(heading):
+                if folded(heading).removesuffix("s") in REMARKS:
+                    continue
                 raise ModelError(_unknown_column(column, heading, known))
             routes[column] = known[finder.index(heading, "the header")]
             if routes[column] in taken:

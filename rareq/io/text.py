@@ -52,8 +52,9 @@ def _decoded(data: bytes) -> str:
                 f"The file begins as {encoding.upper()}, but byte {error.start} is not. Save it again as UTF-8."
             ) from None
     # Keys and numbers are ASCII, so a wrong guess of the code page can misspell a name but not change a result.
-    # The five bytes that Windows-1252 leaves undefined stay distinct, so that names which differ still do.
-    return data.decode("cp1252", errors="backslashreplace")
+    with suppress(UnicodeDecodeError):
+        return data.decode("cp1252")
+    return data.decode("latin-1")
 
 
 def write_whole(path: str, data: bytes) -> None:
