@@ -4,7 +4,7 @@ A state's score is the logarithm of a sum of pieces, each exponential in the cou
 height, is a calibrated function of the score.
 """
 
-from libc.math cimport exp, fmax, fmin, log
+from libc.math cimport exp, log
 
 from rareq.engine.stream cimport Stream, uniform
 from rareq.engine.timed.laws cimport FIXED, twist_for
@@ -15,8 +15,8 @@ cdef inline double height_at(const Guide *guide, double score) noexcept nogil:
     """Interpolate between the rungs. Below the first the line goes on, and above the last it is flat."""
     if not guide.rungs:
         return score
-    cdef double place = fmin((score - guide.origin) / guide.spacing, guide.rungs - 1)
-    cdef Py_ssize_t rung = <Py_ssize_t>fmin(fmax(place, 0), guide.rungs - 2)
+    cdef double place = min((score - guide.origin) / guide.spacing, guide.rungs - 1)
+    cdef Py_ssize_t rung = <Py_ssize_t>min(max(place, 0), guide.rungs - 2)
     return guide.heights[rung] + (place - rung) * (guide.heights[rung + 1] - guide.heights[rung])
 
 
@@ -60,7 +60,7 @@ cdef inline double rise(
         gain = log(gain)
     if not guide.by_heights:
         return gain
-    return fmin(fmax(height_at(guide, path.marks.score + gain) - path.marks.height, -80), 80)
+    return min(max(height_at(guide, path.marks.score + gain) - path.marks.height, -80), 80)
 
 
 cdef inline double twist_of(const Model *model, const Guide *guide, const Path *path, Py_ssize_t source) noexcept nogil:

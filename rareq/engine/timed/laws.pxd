@@ -1,6 +1,6 @@
 """The laws of a time, twisted: twist u turns the density f(s) into f(s) exp(u s) / M(u)."""
 
-from libc.math cimport INFINITY, exp, expm1, fabs, fmax, fmin, lgamma, log, log1p, pow, sqrt, tanh
+from libc.math cimport INFINITY, exp, expm1, fabs, lgamma, log, log1p, pow, sqrt, tanh
 
 from rareq.engine.stream cimport Stream, uniform
 
@@ -39,7 +39,7 @@ cdef inline double log_mean_exp(double y) noexcept nogil:
     """Return log((exp(y) - 1) / y)."""
     if fabs(y) < 1e-4:
         return y / 2 + y * y / 24
-    return fmax(y, 0) + log(-expm1(-fabs(y)) / fabs(y))
+    return max(y, 0) + log(-expm1(-fabs(y)) / fabs(y))
 
 
 cdef inline double mixture_mass(const Law *law, double u, double age) noexcept nogil:
@@ -62,13 +62,13 @@ cdef inline double twist_for(const Law *law, double wanted) noexcept nogil:
     cdef Py_ssize_t k
     if wanted == 0:
         return 0
-    wanted = fmax(wanted, -80)
+    wanted = max(wanted, -80)
     if law.kind == FIXED:
         return wanted / a
     if law.kind == EXPONENTIAL or law.kind == GAMMA:
-        return -b * expm1(-fmin(fmax(wanted / a, -80), 25))
+        return -b * expm1(-min(max(wanted / a, -80), 25))
     # Newton's method, on log M (convex) or 1 / M (concave), from a point on the right: it cannot overshoot.
-    u = 2 * wanted / (a + b) if law.kind == UNIFORM else b * (1 - fmax(a * exp(-wanted), 1e-11))
+    u = 2 * wanted / (a + b) if law.kind == UNIFORM else b * (1 - max(a * exp(-wanted), 1e-11))
     for _ in range(50):
         if law.kind == UNIFORM:
             y = u * (b - a) / 2
@@ -82,7 +82,7 @@ cdef inline double twist_for(const Law *law, double wanted) noexcept nogil:
         if not step > 0:
             break
         u -= step
-        if step < 1e-7 * fmin(fabs(u), INFINITY if law.kind == UNIFORM else b - u):
+        if step < 1e-7 * min(fabs(u), INFINITY if law.kind == UNIFORM else b - u):
             break
     return u
 
@@ -97,7 +97,7 @@ cdef inline double log_survival_ratio(const Law *law, double u, double age) noex
     if law.kind == GAMMA:
         return log_gamma_tail(a, b * age) - log_gamma_tail(a, (b - u) * age)
     if law.kind == UNIFORM:
-        age = fmax(age, a)
+        age = max(age, a)
         return log_mgf(law, u) - u * age - log_mean_exp(u * (b - age))
     return log_mgf(law, u) - u * age + log(mixture_mass(law, 0, age) / mixture_mass(law, u, age))
 
@@ -111,7 +111,7 @@ cdef inline double log_gamma_tail(double shape, double x) noexcept nogil:
             n += 1
             term *= x / (shape + n)
             total += term
-        return log(fmax(-expm1(front + log(total)), 1e-300))
+        return log(max(-expm1(front + log(total)), 1e-300))
     total = d = 1 / b
     term = 0
     while fabs(term - 1) > 1e-14:
@@ -130,13 +130,13 @@ cdef inline double draw_rest(const Law *law, double u, double age, Stream *strea
     if law.kind == FIXED:
         return a - age
     if law.kind == GAMMA:
-        return fmax(gamma_beyond(a, (b - u) * age, stream) / (b - u) - age, 0)
+        return max(gamma_beyond(a, (b - u) * age, stream) / (b - u) - age, 0)
     if law.kind == UNIFORM:
-        a = fmax(a, age)
+        a = max(a, age)
         y, share = fabs(u) * (b - a), uniform(stream)
         if y > 1e-12:
             share = -log1p(share * expm1(-y)) / y
-        return fmax(a - age + (b - a) * (1 - share if u > 0 else share), 0)
+        return max(a - age + (b - a) * (1 - share if u > 0 else share), 0)
     if law.kind == MIXTURE:
         share = uniform(stream) * mixture_mass(law, u, age)
         for k in range(law.count):
@@ -149,8 +149,8 @@ cdef inline double draw_rest(const Law *law, double u, double age, Stream *strea
 cdef inline double gamma_beyond(double shape, double x, Stream *stream) noexcept nogil:
     """Draw from the gamma law of rate 1, given that it is at least x. Each branch accepts a fair share of its tries."""
     cdef double y, rate, head, base
-    if x > fmax(shape + sqrt(shape), 1):  # Under the exponential that touches the density at x.
-        rate = 1 - fmax(shape - 1, 0) / x
+    if x > max(shape + sqrt(shape), 1):  # Under the exponential that touches the density at x.
+        rate = 1 - max(shape - 1, 0) / x
         while True:
             y = -log(uniform(stream)) / rate
             if log(uniform(stream)) < (shape - 1) * log1p(y / x) - (1 - rate) * y:
@@ -161,7 +161,7 @@ cdef inline double gamma_beyond(double shape, double x, Stream *stream) noexcept
             if y >= x:
                 return y
     # Under y ** (shape - 1) up to 1, and exp(-y) from there on.
-    base = fmax(x, 1)
+    base = max(x, 1)
     head = -expm1(shape * log(x / base)) if x else 1
     while True:
         if uniform(stream) * (head + shape * exp(-base)) < head:

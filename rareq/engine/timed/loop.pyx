@@ -4,7 +4,7 @@ import numpy as np
 
 from rareq.engine.timed.tables import MAX_CLOCKS, Result
 
-from libc.math cimport INFINITY, M_LN2, exp, floor, fmax, fmin, log, log1p
+from libc.math cimport INFINITY, M_LN2, exp, floor, log, log1p
 from libc.stdint cimport int64_t
 from libc.stdlib cimport free, realloc
 from libc.string cimport memcpy, memset
@@ -19,7 +19,7 @@ from rareq.engine.timed.moves cimport (
 )
 from rareq.engine.timed.state cimport Clock, Guide, Marks, Model, Node
 
-cdef int LOSSES = Result.LOSSES, ARRIVALS = Result.ARRIVALS, TIME = Result.TIME
+cdef int LOSSES = Result.LOSSES, ARRIVALS = Result.ARRIVALS, TIME = Result.TIME, EMPTYING = Result.EMPTYING
 cdef Py_ssize_t MOST_CLOCKS = MAX_CLOCKS
 cdef Py_ssize_t MAX_BYTES = 1 << 27  # For the stack, and again for a traced path.
 cdef int64_t MAX_COPIES = 20_000_000  # In one cycle.
@@ -43,7 +43,7 @@ cdef bint reserve(Buffer *buffer, Py_ssize_t size) noexcept nogil:
 
 
 cdef inline double log_sum(double a, double b) noexcept nogil:
-    return fmax(a, b) + (log1p(exp(fmin(a, b) - fmax(a, b))) if fmin(a, b) > -INFINITY else 0)
+    return max(a, b) + (log1p(exp(min(a, b) - max(a, b))) if min(a, b) > -INFINITY else 0)
 
 
 cdef Law law_at(const int64_t[::1] kinds, const int64_t[::1] first, const double[:, ::1] terms, Py_ssize_t k):
@@ -191,7 +191,7 @@ cdef class TimedLoop:
         for node in range(size):
             if walk.model.laws[size + node].kind != ABSENT:
                 start_clock(walk, size + node, 0)
-            for k in range(<Py_ssize_t>fmin(walk.path.counts[node], walk.model.nodes[node].servers)):
+            for k in range(<Py_ssize_t>min(walk.path.counts[node], walk.model.nodes[node].servers)):
                 start_service(walk, node)
         if walk.model.has_deadline:
             for k in range(walk.path.counts[size - 1]):
@@ -230,6 +230,8 @@ cdef class TimedLoop:
             return self.end_path(marks.reward) if idle or outcome == REACHED else True
         if self.result == ARRIVALS:
             marks.reward += walk.origin == walk.model.size
+        elif self.result == EMPTYING:
+            marks.reward = outcome == EMPTIED
         elif outcome == REACHED or (walk.turned_away and self.result == LOSSES):
             marks.reward += 1
             if marks.guided:
@@ -259,15 +261,15 @@ cdef class TimedLoop:
             marks.log_weight -= log_value
             return uniform(&self.walk.stream) < exp(log_value)
         if log_value > LOG_HIGH:
-            self.split(<int64_t>exp(fmin(log_value, 12)))
+            self.split(<int64_t>exp(min(log_value, 12)))
         return True
 
     cdef bint climb(self, double log_value) noexcept nogil:
         """Note the rungs that a pilot's path has newly passed, and return whether it is still below the last."""
         cdef Marks *marks = &self.walk.path.marks
         cdef double value, place = (marks.score - self.walk.guide.origin) / self.walk.guide.spacing
-        while marks.rung < self.walk.guide.rungs and marks.rung <= fmax(place + 0.5, 0):
-            value = exp(fmin(log_value, 300))
+        while marks.rung < self.walk.guide.rungs and marks.rung <= max(place + 0.5, 0):
+            value = exp(min(log_value, 300))
             self.passages[marks.rung, 0] += value
             self.passages[marks.rung, 1] += value * marks.score
             marks.rung += 1

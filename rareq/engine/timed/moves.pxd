@@ -4,7 +4,6 @@ Nothing looks at what is left of a clock before it rings. So a copy of a path ma
 clock that never rings weighs in by its chance of lasting so long, which keeps the weight's tail light.
 """
 
-from libc.math cimport fmin
 from libc.stdint cimport int64_t
 
 from rareq.engine.stream cimport Stream, uniform
@@ -228,7 +227,7 @@ cdef inline Outcome move(Walk *walk) noexcept nogil:
     if target < size:
         present = path.counts[target]
         if target != origin and (
-            present >= fmin(model.nodes[target].room, model.nodes[target].limit - 1)
+            present >= min(model.nodes[target].room, model.nodes[target].limit - 1)
             or path.marks.counted + 1 >= model.total
         ):
             leaving = about_to_leave(walk, target)

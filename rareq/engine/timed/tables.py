@@ -27,12 +27,13 @@ class Kind(enum.IntEnum):
 
 
 class Result(enum.IntEnum):
-    """What a cycle measures. The last three run from the start to the level, or else until the network is empty."""
+    """What a cycle measures. For all but the first, every node must be watched."""
 
     OVERFLOW = 0
     LOSSES = 1  # Customers turned away from the counted nodes, whose limits serve the guide alone.
     ARRIVALS = 2
     TIME = 3  # From the opening arrival, and on through the idle time to the next one.
+    EMPTYING = 4  # 1 if the network empties before it overflows.
 
 
 class Laws(NamedTuple):
@@ -73,7 +74,7 @@ class Layout(NamedTuple):
         routes = np.column_stack([network.routing_matrix, network.exits])
         columns = [network.servers, goal.room, goal.limits, goal.counted, goal.watched, goal.start]
         return cls(
-            np.column_stack(columns).astype(float),
+            np.array(columns, dtype=float).T.copy(),
             Laws.of((*network.services, *network.arrivals, deadline)),
             _starts(np.count_nonzero(routes, axis=1).tolist()),
             np.nonzero(routes)[1].astype(np.int64),

@@ -21,14 +21,23 @@ MOST_RUNGS = 1_024
 FEWEST_CYCLES = 300
 FEWEST_PASSES = 20
 """A rung that fewer paths passed is left to the next round."""
-ROUND_MOVES, TOTAL_MOVES = 3e6, 3e7
+EFFECTIVE_CYCLES = 150
+"""A round has this many times the relative variance in cycles, if `ROUND_MOVES` allows."""
+ROUND_MOVES = 1e6
+MOST_SETBACKS = 4
+"""After this many full rounds that gain no rung, the guide is used as it is."""
 
 
 class Calibrated(NamedTuple):
-    """A guide, and the moves that it is expected to need for a relative variance of 1; inf if it never got through."""
+    """A guide, with one cycle's relative variance (inf if no pilot got through) and its moves."""
 
     guide: Guide
-    cost: float
+    variance: float
+    moves: float
+
+    @property
+    def cost(self) -> float:
+        return self.variance * self.moves
 
 
 def with_rungs(guide: Guide, origin: float, step: float) -> Guide:
@@ -40,30 +49,28 @@ def with_rungs(guide: Guide, origin: float, step: float) -> Guide:
 
 
 def calibrated(layout: Layout, guide: Guide, run: Run) -> Calibrated:
-    """Fit the heights of a guide that has rungs."""
-    known, stride, cycles, spent = 0, 2, FEWEST_CYCLES, 0.0
-    top, allowed = len(guide.heights) - 1, ROUND_MOVES
-    while spent < TOTAL_MOVES + 10 * allowed - 10 * ROUND_MOVES:
-        last = min(known + stride, top + 1)
-        tally, passages = _pilot(layout, guide._replace(last_rung=last), run, cycles, 3 * allowed)
+    """Fit the heights of a guide that has rungs. The last round goes all the way, and rates the guide."""
+    known, stride, cycles, moves, setbacks = 0, 2, FEWEST_CYCLES, 1.0, 0
+    while setbacks < MOST_SETBACKS:
+        last = min(known + stride, len(guide.heights))
+        allowed = 4 * max(ROUND_MOVES, FEWEST_CYCLES * moves)
+        tally, passages = _pilot(layout, guide._replace(last_rung=last), run, cycles, allowed)
         if tally is None or tally.curbed:  # Too many copies, or cycles that do not end.
-            spent += 3 * allowed
-            if stride == 1 and cycles == FEWEST_CYCLES:
-                break
-            stride, cycles = max(stride // 2, 1), max(cycles // 4, FEWEST_CYCLES)
-            guide = _leaning(guide, known, 0.5)
+            guide, stride, cycles = _flattened(guide, known), max(stride // 2, 1), max(cycles // 4, FEWEST_CYCLES)
+            setbacks += 1
             continue
-        spent += tally.moves
-        variance = _relative_variance(tally)
+        variance, moves = _relative_variance(tally), tally.moves / cycles + 1
         guide, reached = _refitted(guide, passages, cycles, last)
-        moves = tally.moves / cycles + 1
-        if last > top and tally.hits >= FEWEST_PASSES:
-            return Calibrated(guide, variance * moves)
-        stride = 2 + reached // 2 if reached > known or tally.hits >= FEWEST_PASSES else stride
-        known = last if tally.hits >= FEWEST_PASSES else reached
-        allowed = max(allowed, 2 * FEWEST_CYCLES * moves) if known == last else allowed
-        cycles = int(max(min(100 * variance, 8 * cycles, allowed / (2 * moves)), FEWEST_CYCLES))
-    return Calibrated(_leaning(guide, known, 0.0 if stride == 1 else 1.0), math.inf)
+        through, ample = tally.hits >= FEWEST_PASSES, cycles >= FEWEST_PASSES * variance
+        affordable = max(int(ROUND_MOVES / moves), FEWEST_CYCLES)
+        if through and last == len(guide.heights) and (ample or cycles >= affordable / 2):
+            return Calibrated(guide, variance, moves)
+        setbacks += not through and reached <= known and cycles >= affordable / 2
+        known = last if through else max(reached, known)
+        stride = 2 + known // 2
+        cycles = int(min(max(EFFECTIVE_CYCLES * variance, FEWEST_CYCLES), 8 * cycles, affordable))
+        cycles = cycles if through else min(max(cycles, 2 * tally.cycles), affordable)
+    return Calibrated(guide, math.inf, moves)
 
 
 def _pilot(layout: Layout, guide: Guide, run: Run, cycles: int, moves: float) -> tuple[Tally | None, Floats]:
@@ -81,10 +88,10 @@ def _relative_variance(tally: Tally) -> float:
     return tally.cycles * tally.powers[1] / tally.powers[0] ** 2 - 1 if tally.hits else math.inf
 
 
-def _leaning(guide: Guide, rung: int, factor: float) -> Guide:
-    """Scale the guide's rise above a rung."""
+def _flattened(guide: Guide, rung: int) -> Guide:
+    """Take most of the rise out of the guide above a rung."""
     base = guide.heights[min(rung, len(guide.heights) - 1)]
-    return guide._replace(heights=np.minimum(guide.heights, base) + factor * np.maximum(guide.heights - base, 0))
+    return guide._replace(heights=np.minimum(guide.heights, base + (guide.heights - base) / 4))
 
 
 def _refitted(guide: Guide, passages: Floats, cycles: int, last: int) -> tuple[Guide, int]:
@@ -102,7 +109,7 @@ def _refitted(guide: Guide, passages: Floats, cycles: int, last: int) -> tuple[G
     sure = np.logaddexp(log_passed, log_overflowed) + np.maximum.accumulate(heights) > math.log(FEWEST_PASSES)
     count = int(np.flatnonzero(sure).max(initial=0)) + 1
     if count == 1:
-        return _leaning(guide, 0, 1.0), 0
+        return guide, 0
     scores, fitted = np.maximum.accumulate(scores[:count]), np.maximum.accumulate(-log_chances[:count])
     back = count - 1 - max(count // 4, 1)
     slope = (fitted[-1] - fitted[back]) / max(scores[-1] - scores[back], guide.spacing / 2)

@@ -16,34 +16,41 @@ MOST_NODES = 8
 """Only this many nodes, the readiest to fill, get a piece of their own."""
 UNKNOWN_SLOPE = 1.0
 """Stands in where theory finds no way to fill a node. The calibration then finds the slope."""
+NEGLIGIBLE = 8.0
+"""A piece whose logarithm at the start is this far below the largest is left out."""
+CROWDED = 0.5
+"""A node whose slope in a piece is this share of its own has a long queue under the piece's twist."""
 
 
 class Piece(NamedTuple):
-    """exp(offset + slopes @ x) guesses the chance to overflow from x by filling the `filled` nodes."""
+    """exp(offset + slopes @ x) guesses the chance to overflow from x in one way."""
 
     offset: float
     slopes: Floats
-    filled: Flags
-
-    @property
-    def step(self) -> float:
-        """What one more customer adds to the piece's logarithm."""
-        return float(self.slopes[self.filled].max())
+    step: float  # The slope of the nodes that fill.
+    crowded: int  # How many nodes have long queues on the way. The guess is too high where some of them are empty.
 
 
-def pieces_of(network: Network, goal: Goal, check: Callable[[], None], discount: float = 0.0) -> list[Piece]:
-    """Return the pieces, the largest at the start first. One that fills several nodes loses `discount` for each."""
+def pieces_of(network: Network, goal: Goal, check: Callable[[], None]) -> list[Piece]:
+    """Return the pieces, the largest at the start first."""
     level = float(goal.ceilings.min())
     growth = Growth(network, level, check)
     if joins_shortest(network):
         # A queue gains a customer only when none is shorter, so they all fill together.
-        total = level * network.size / (np.count_nonzero(goal.counted) if math.isfinite(goal.total) else 1)
+        total = level * network.size / (goal.counted.sum() if math.isfinite(goal.total) else 1)
         slope = _usable(growth.shared(), total)
-        return [Piece(-slope * total, np.full(network.size, slope), np.ones(network.size, dtype=bool))]
-    pieces: dict[bytes, Piece] = {}
-    for piece in _shared_level(growth, goal, discount) if math.isfinite(goal.total) else _own_levels(growth, goal):
-        pieces.setdefault(piece.slopes.astype(np.float32).tobytes(), piece)
-    return sorted(pieces.values(), key=lambda piece: -(piece.offset + piece.slopes @ goal.start))
+        return [Piece(-slope * total, np.full(network.size, slope), slope, 0)]
+
+    def at_start(piece: Piece) -> float:
+        return piece.offset + float(piece.slopes @ goal.start)
+
+    ways = _shared_level(growth, goal) if math.isfinite(goal.total) else _own_levels(growth, goal)
+    ranked = sorted(ways, key=at_start, reverse=True)
+    likely = [piece for piece in ranked if at_start(piece) > at_start(ranked[0]) - NEGLIGIBLE]
+    distinct: dict[bytes, Piece] = {}
+    for piece in [*likely, *_preludes(growth, likely[0])]:
+        distinct.setdefault(np.round(piece.slopes / likely[0].step, 2).tobytes(), piece)
+    return list(distinct.values())
 
 
 def _usable(slope: float, level: float) -> float:
@@ -51,9 +58,17 @@ def _usable(slope: float, level: float) -> float:
     return UNKNOWN_SLOPE if slope == math.inf else max(slope, 1 / level)
 
 
-def _filling(growth: Growth, slopes: Floats, counts: Floats) -> Piece:
-    filled = slopes > 0
-    return Piece(-float(slopes @ counts), growth.held_back(filled, slopes), filled)
+def _filling(growth: Growth, wanted: Floats, offset: float) -> Piece:
+    slopes = growth.held_back(wanted > 0, wanted)
+    crowded = (wanted > 0) | ((slopes > 0) & (slopes >= CROWDED * growth.own))
+    return Piece(offset, slopes, float(wanted.max()), min(int(crowded.sum()), MOST_NODES))
+
+
+def _preludes(growth: Growth, piece: Piece) -> Iterator[Piece]:
+    """Yield the pieces that fill one of a piece's crowded nodes, and so lead the way while the others are empty."""
+    crowded = np.flatnonzero((piece.slopes > 0) & (piece.slopes >= CROWDED * growth.own))
+    for node in crowded[np.argsort(growth.own[crowded], kind="stable")][:MOST_NODES]:
+        yield _filling(growth, piece.slopes * (np.arange(len(piece.slopes)) == node), piece.offset)
 
 
 def _readiest(growth: Growth, nodes: Flags, needs: Floats) -> dict[int, float]:
@@ -69,10 +84,10 @@ def _own_levels(growth: Growth, goal: Goal) -> Iterator[Piece]:
     fits = goal.counted & (goal.room >= goal.limits)
     for node, slope in _readiest(growth, fits, np.maximum(goal.limits - goal.start, 1)).items():
         only = np.arange(len(fits)) == node
-        yield _filling(growth, slope * only, goal.limits[node] * only)
+        yield _filling(growth, slope * only, -slope * goal.limits[node])
 
 
-def _shared_level(growth: Growth, goal: Goal, discount: float) -> Iterator[Piece]:
+def _shared_level(growth: Growth, goal: Goal) -> Iterator[Piece]:
     # Nodes that fill cheaply but cannot hold the level fill first. The others compete for the rest.
     slopes, counts = np.zeros(len(goal.room)), np.zeros(len(goal.room))
     for node in np.argsort(growth.own, kind="stable").tolist():
@@ -84,11 +99,9 @@ def _shared_level(growth: Growth, goal: Goal, discount: float) -> Iterator[Piece
     ready = _readiest(growth, others & (goal.room >= rest), np.full(len(counts), rest))
     for node, slope in ready.items():
         only = np.arange(len(counts)) == node
-        yield _filling(growth, slopes + slope * only, counts + rest * only)
+        yield _filling(growth, slopes + slope * only, -slopes @ counts - slope * rest)
     # Customers at several nodes all count: the pieces that say so take in the nodes one by one, and then all.
-    first, slope = next(iter(ready.items()))
-    counts[first] = rest
+    slope = next(iter(ready.values()))
     groups = [np.isin(np.arange(len(counts)), list(ready)[:size]) for size in range(2, len(ready) + 1)]
     for group in [*groups, others]:
-        piece = _filling(growth, slopes + slope * group, counts)
-        yield piece._replace(offset=piece.offset - discount * min(int(group.sum()) - 1, MOST_NODES))
+        yield _filling(growth, slopes + slope * group, -slopes @ counts - slope * rest)

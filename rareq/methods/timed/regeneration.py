@@ -1,0 +1,114 @@
+"""Times and losses as ratios over cycles, where an arrival to the empty network starts everything afresh."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from rareq.engine.timed.tables import Layout, Result
+from rareq.errors import UnsupportedError
+from rareq.methods.timed.jobs import network_of, timed_job
+from rareq.methods.timed.splitting import best_guide, splitting_job
+from rareq.model.modulated import joins_shortest
+from rareq.model.network import Network
+from rareq.model.nodes import label, room
+from rareq.model.overflow import Goal, Overflow, goal_of, links, settled_probability
+from rareq.model.graph import reachable
+from rareq.run.measurement import Measurement
+from rareq.run.run import Run
+
+RARE_SHARE, PLAIN_SHARE = 0.8, 0.4
+"""The parts of the relative error left to the rare term and to each of up to two others. Their squares sum below 1."""
+
+
+def mean_time(overflow: Overflow, run: Run) -> Measurement:
+    """Return the mean time from the start to the first overflow, however often the network empties on the way."""
+    network = network_of(overflow)
+    _require_regeneration(network, "The mean time to overflow")
+    goal = replace(goal_of(overflow), watched=np.ones(network.size, dtype=bool))
+    if goal.reached(goal.start):
+        return Measurement.exact(-math.inf)
+    busy_cycle = Overflow(network, overflow.level, nodes=overflow.nodes)
+    settled = settled_probability(busy_cycle)
+    if settled == 0:  # With some probability the network empties first, and then it never overflows.
+        return Measurement.exact(math.inf)
+    error = run.options.relative_error
+
+    def plain(start: Goal, result: Result) -> Measurement:
+        return run.measure(timed_job(Layout.of(network, start, result)), relative_error=PLAIN_SHARE * error)
+
+    # From one opening arrival to the overflow there are, on average, one over its probability of cycles.
+    cycles = Measurement.exact(-math.inf)
+    if settled is None:
+        length = plain(goal_of(busy_cycle), Result.TIME)
+        cycles = _ratio(length, run.measure(splitting_job(busy_cycle, run), relative_error=RARE_SHARE * error))
+    if not goal.start.any():
+        return _sum(Measurement.exact(-math.log(network.arrival_rates.sum())), cycles)
+    survives = plain(goal, Result.EMPTYING)
+    return _sum(plain(goal, Result.TIME), _product(cycles, survives))
+
+
+def loss(network: Network, nodes: tuple[int, ...], run: Run) -> Measurement:
+    """Return the customers lost at `nodes` for each outside arrival, in the long run."""
+    _require_regeneration(network, "The loss probability")
+    capacities = room(network)
+    entries, edges = links(network, 0)
+    counted = np.isin(np.arange(network.size), nodes) & np.isfinite(capacities) & reachable(edges, entries)
+    if not counted.any():
+        return Measurement.exact(-math.inf)
+    unthrottled = ~reachable(edges, np.isfinite(capacities)) & (network.loads >= 1)
+    for node in np.flatnonzero(unthrottled & (not joins_shortest(network)))[:1]:
+        raise UnsupportedError(
+            f"The loss probability is simulated over busy cycles, and those need not end: {label(network.names, node)} "
+            f"has no capacity and is overloaded, with a load of {network.loads[node]:.4g}. Give it a capacity."
+        )
+    # The guide leads to the first loss, which is where a node with one place more would fill.
+    limits, everyone = np.where(counted, capacities + 1, math.inf), np.ones(network.size, dtype=bool)
+    goal = Goal(counted, math.inf, limits, everyone, np.zeros(network.size, dtype=np.int64), capacities)
+    layout, error = Layout.of(network, goal, Result.LOSSES), run.options.relative_error
+    arrivals = run.measure(timed_job(layout._replace(result=Result.ARRIVALS)), relative_error=PLAIN_SHARE * error)
+    guide = best_guide(network, replace(goal, room=np.where(counted, math.inf, capacities)), layout, run)
+    return _ratio(run.measure(timed_job(layout, guide), relative_error=RARE_SHARE * error), arrivals)
+
+
+def _require_regeneration(network: Network, what: str) -> None:
+    streams = [timing for timing in network.arrivals if timing]
+    if not streams:
+        raise UnsupportedError(f"{what} needs arrivals from outside, and this network has none.")
+    if len(streams) > 1 and not all(isinstance(timing, float) for timing in streams):
+        raise UnsupportedError(
+            f"{what} is simulated over cycles that start afresh when a customer finds the network empty. That needs "
+            "Poisson arrivals or a single stream, and this network has several streams that are not all Poisson."
+        )
+
+
+def _product(a: Measurement, b: Measurement, power: int = 1) -> Measurement:
+    """Return a * b ** power for independent terms."""
+    if math.inf in (a.relative_error, b.relative_error):
+        return _joined(a, b, 0.0, math.inf, 0.0)
+    return _joined(a, b, 1.0, math.hypot(a.relative_error, b.relative_error), a.log_value + power * b.log_value)
+
+
+def _ratio(a: Measurement, b: Measurement) -> Measurement:
+    return _product(a, b, -1)
+
+
+def _sum(a: Measurement, b: Measurement) -> Measurement:
+    if math.inf in (a.relative_error, b.relative_error):
+        return _joined(a, b, 0.0, math.inf, 0.0)
+    log_sum = float(np.logaddexp(a.log_value, b.log_value))
+    errors = (term.relative_error * math.exp(term.log_value - log_sum) for term in (a, b))
+    return _joined(a, b, 1.0, math.hypot(*errors), log_sum)
+
+
+def _joined(a: Measurement, b: Measurement, mean: float, error: float, log_unit: float) -> Measurement:
+    return Measurement(
+        mean,
+        error,
+        log_unit,
+        a.cycles + b.cycles,
+        a.hits + b.hits,
+        max(a.dominance, b.dominance),
+        a.converged and b.converged,
+        a.warnings + b.warnings,
+    )
