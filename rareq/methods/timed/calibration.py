@@ -21,8 +21,8 @@ MOST_RUNGS = 1_024
 FEWEST_CYCLES = 300
 FEWEST_PASSES = 20
 """A rung that fewer paths passed is left to the next round."""
-EFFECTIVE_CYCLES = 150
-"""A round has this many times the relative variance in cycles, if `ROUND_MOVES` allows."""
+EFFECTIVE_CYCLES = 40
+"""A round has this many times the relative variance in cycles, the last thrice that, if `ROUND_MOVES` allows."""
 ROUND_MOVES = 1e6
 MOST_SETBACKS = 4
 """After this many full rounds that gain no rung, the guide is used as it is."""
@@ -68,7 +68,8 @@ def calibrated(layout: Layout, guide: Guide, run: Run) -> Calibrated:
         setbacks += not through and reached <= known and cycles >= affordable / 2
         known = last if through else max(reached, known)
         stride = 2 + known // 2
-        cycles = int(min(max(EFFECTIVE_CYCLES * variance, FEWEST_CYCLES), 8 * cycles, affordable))
+        effective = EFFECTIVE_CYCLES * (3 if known + stride >= len(guide.heights) else 1)
+        cycles = int(min(max(effective * variance, FEWEST_CYCLES), 8 * cycles, affordable))
         cycles = cycles if through else min(max(cycles, 2 * tally.cycles), affordable)
     return Calibrated(guide, math.inf, moves)
 

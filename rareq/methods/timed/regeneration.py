@@ -9,11 +9,11 @@ from rareq.engine.timed.tables import Layout, Result
 from rareq.errors import UnsupportedError
 from rareq.methods.timed.jobs import network_of, timed_job
 from rareq.methods.timed.splitting import best_guide, splitting_job
+from rareq.model.graph import reachable
 from rareq.model.modulated import joins_shortest
 from rareq.model.network import Network
 from rareq.model.nodes import label, room
 from rareq.model.overflow import Goal, Overflow, goal_of, links, settled_probability
-from rareq.model.graph import reachable
 from rareq.run.measurement import Measurement
 from rareq.run.run import Run
 

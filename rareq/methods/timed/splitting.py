@@ -16,7 +16,7 @@ from rareq.run.run import Run
 DISCOUNTS = (0.0, 0.9, 1.8, 3.0, 4.5)
 """What a piece's logarithm loses for each crowded node, so that another takes over where one of those is empty."""
 FIRST_DISCOUNT = 2
-SEARCH_SHARE = 0.3
+SEARCH_SHARE = 0.25
 """Other guides are tried while the pilots have cost less than this share of the run that the best one would need."""
 
 
