@@ -1,0 +1,248 @@
+# One path of a Markov model's jump chain, and its guide. `_walk.pyx` makes cycles out of such paths.
+
+cdef extern from *:
+    """
+    #define LEAST_SHARE 1e-200  /* A piece that falls below this is dropped, before slow subnormal numbers set in. */
+    #define RESCALE 0x1p64
+    #define MOST_GUIDE 0x1p300
+    """
+    const double LEAST_SHARE, RESCALE, MOST_GUIDE
+
+ctypedef const int64_t *Counts
+ctypedef const double *Table
+
+
+cdef struct Place:
+    # The path's true weight is weight * 2 ** (first exponent - exponent), and its true guide is guide * 2 ** exponent.
+    double weight, guide
+    double one  # 1, in the units of `guide`.
+    int64_t exponent  # Never above 0.
+    int64_t phase
+    int64_t level, watched  # The customers at the counted nodes, and at the watched ones.
+    int64_t astray  # Nodes whose count differs from home's.
+    int64_t record  # The highest stage so far.
+    int64_t steps
+
+
+cdef struct Move:
+    Py_ssize_t source, destination  # Both are the outside for a switch of phase.
+
+
+cdef class Walker:
+    cdef Stream stream
+    cdef Py_ssize_t size, sites, moves, pieces, phases, switches
+    cdef list arrays  # Keeps alive what the pointers point into.
+    cdef Counts source, destination, column, shifts, counted, watched, home, lossy, first_rows
+    cdef Table servers, room, limits, base, switching, gains, drops, phase_factors, switch_gains
+    cdef double total
+    cdef bint shortest, tilted, splits
+
+    cdef Place at
+    cdef int64_t *counts
+    cdef double *shares
+    # What follows from the counts: busy servers, then each node's part of its arrival stream, then 1 for switches;
+    # and for each site and piece, the factors for one customer more and one fewer.
+    cdef double *activity
+    cdef double *up
+    cdef double *down
+    cdef double *factors
+    cdef double *cumulative
+    cdef double rate  # Of all moves together, in the state that `weigh` last saw.
+
+    def __init__(self, tables, seed):
+        chain, course, steering = tables.chain, tables.course, tables.steering
+        self.stream, self.arrays = open_stream(seed), []
+        self.size, self.sites, self.moves = len(chain.servers), len(chain.servers) + 1, len(chain.source)
+        (self.phases, self.pieces), self.switches = steering.phase_factors.shape, len(chain.shifts)
+        self.source, self.destination = self.integers(chain.source), self.integers(chain.destination)
+        columns = np.where(chain.source == self.size, self.sites + chain.destination, chain.source)
+        self.column, self.shifts = self.integers(np.append(columns, 2 * self.sites)), self.integers(chain.shifts)
+        self.base, self.switching = self.reals(chain.base), self.reals(chain.switching)
+        self.servers, self.room = self.reals(np.append(chain.servers, 0)), self.reals(np.append(chain.room, np.inf))
+        self.counted, self.watched = self.integers(course.counted), self.integers(course.watched)
+        self.home, self.lossy = self.integers(course.home), self.integers(course.lossy)
+        self.total, self.limits = course.total, self.reals(course.limits)
+        self.first_rows = self.integers(steering.first_rows)
+        self.gains, self.drops = self.reals(steering.gains), self.reals(steering.drops)
+        self.phase_factors, self.switch_gains = self.reals(steering.phase_factors), self.reals(steering.switch_gains)
+        self.shortest, self.tilted, self.splits = chain.shortest, steering.tilted, steering.splits
+        self.counts, self.shares = self.integers(np.zeros(self.sites)), self.reals(np.ones(self.pieces))
+        self.activity = self.reals(np.ones(2 * self.sites + 1))
+        self.up, self.down = self.reals(np.ones(self.sites * self.pieces)), self.reals(np.ones(self.sites * self.pieces))
+        self.factors = self.reals(np.ones(self.moves + self.switches + 1))
+        self.cumulative = self.reals(np.ones(self.moves + self.switches + 1))
+
+    cdef double *reals(self, array) except NULL:
+        self.arrays.append(np.ascontiguousarray(array if array.size else [0], dtype=np.float64))
+        return <double *>address(self.arrays[len(self.arrays) - 1])
+
+    cdef int64_t *integers(self, array) except NULL:
+        self.arrays.append(np.ascontiguousarray(array if array.size else [0], dtype=np.int64))
+        return <int64_t *>address(self.arrays[len(self.arrays) - 1])
+
+    @cython.final
+    cdef inline void refresh(self, Py_ssize_t site, Py_ssize_t pieces) noexcept nogil:
+        """Bring what follows from one site's count up to date."""
+        cdef int64_t count = self.counts[site], first = self.first_rows[site], last = self.first_rows[site + 1] - 1
+        cdef Table more = self.gains + min(first + count, last) * pieces
+        cdef Table fewer = self.drops + min(first + max(count - 1, 0), last) * pieces
+        cdef bint admits = count < self.room[site], outside = site == self.size
+        cdef double *up = (self.down if outside else self.up) + site * pieces  # Leaving the outside adds a customer.
+        cdef double *down = (self.up if outside else self.down) + site * pieces
+        cdef Py_ssize_t p
+        self.activity[site] = min(<double>count, self.servers[site])
+        self.activity[self.sites + site] = admits
+        for p in range(pieces):
+            up[p], down[p] = more[p] if admits else 1, fewer[p]
+
+    @cython.final
+    cdef inline double share_arrivals(self) noexcept nogil:
+        """Give the stream to the shortest queues. Return the part of it that the lossy ones turn away."""
+        cdef int64_t fewest = self.counts[0], ties = 0
+        cdef double part, lost = 0
+        cdef Py_ssize_t i
+        for i in range(self.size):
+            fewest = min(fewest, self.counts[i])
+        for i in range(self.size):
+            ties += self.counts[i] == fewest
+        part = 1.0 / ties
+        for i in range(self.size):
+            self.activity[self.sites + i] = part * ((self.counts[i] == fewest) & (fewest < self.room[i]))
+            lost += part * ((self.counts[i] == fewest) & (fewest >= self.room[i]) & self.lossy[i])
+        return lost
+
+    @cython.final
+    cdef inline double loss_rate(self) noexcept nogil:
+        cdef Table base = self.base + self.at.phase * (self.moves + 1)
+        cdef double lost = 0
+        cdef Py_ssize_t m, j
+        if self.shortest:
+            return self.share_arrivals() * base[0]
+        for m in range(self.moves):
+            j = self.destination[m]
+            if self.lossy[j] and self.counts[j] >= self.room[j]:
+                lost += base[m] * (1 if self.source[m] == self.size else self.activity[self.source[m]])
+        return lost
+
+    @cython.final
+    cdef inline double cut(self, double ratio) noexcept nogil:
+        """Return the guide, cut off at 1, after it has been multiplied by `ratio`."""
+        return min(self.at.guide * ratio, self.at.one)
+
+    @cython.final
+    cdef inline bint fails(self, Py_ssize_t i, Py_ssize_t j) noexcept nogil:
+        """Tell whether the last watched customer, by going from i to j, ends the path with nothing."""
+        if self.counts[j] >= self.room[j]:
+            j = self.size
+        if not self.watched[i] or self.watched[j]:
+            return False
+        return self.at.level + self.counted[j] - self.counted[i] < self.total and self.counts[j] + 1 < self.limits[j]
+
+    @cython.final
+    cdef inline double weigh(self, Py_ssize_t pieces) noexcept nogil:
+        """Add up the rates to simulate with, each the model's own times the guide it leads to. Return their sum."""
+        cdef Table base = self.base + self.at.phase * (self.moves + 1), shares = self.shares, up, down
+        cdef double rate, factor, own = 0, tilted = 0
+        cdef double ceiling = max(self.at.one / self.at.guide, LEAST_SHARE) if self.splits else INFINITY
+        cdef bint can_fail = self.splits and self.at.watched == 1
+        cdef Py_ssize_t m, p
+        if self.shortest:
+            self.share_arrivals()
+        if not self.tilted:
+            for m in range(self.moves + 1):
+                own += base[m] * self.activity[self.column[m]]
+                self.cumulative[m] = own
+            self.rate = own
+            return own
+        for m in range(self.moves + 1):
+            rate, factor = base[m] * self.activity[self.column[m]], 0
+            if m == self.moves:
+                for p in range(pieces):
+                    factor += shares[p] * self.switch_gains[self.at.phase * pieces + p]
+            elif (pieces < 4 or rate > 0) and not (can_fail and self.fails(self.source[m], self.destination[m])):
+                up, down = self.up + self.destination[m] * pieces, self.down + self.source[m] * pieces
+                for p in range(pieces):
+                    factor += shares[p] * down[p] * up[p]
+            factor = min(factor, ceiling)
+            own += rate
+            tilted += rate * factor
+            self.factors[m], self.cumulative[m] = factor, tilted
+        self.rate = own
+        return tilted
+
+    @cython.final
+    cdef inline Py_ssize_t choose(self, Py_ssize_t count, double own) noexcept nogil:
+        """Draw by the cumulative rates, and weigh the path for the tilt against rates that sum to `own`."""
+        cdef double total = self.cumulative[count - 1], drawn = uniform(&self.stream) * total
+        cdef Py_ssize_t m, chosen = 0
+        for m in range(count - 1):
+            chosen += self.cumulative[m] < drawn
+        if self.tilted:
+            self.at.weight *= total / (own * self.factors[chosen])
+        return chosen
+
+    @cython.final
+    cdef void switch(self) noexcept nogil:
+        cdef Py_ssize_t s, p, here = self.at.phase
+        cdef Table rates = self.switching + here * self.switches, before = self.phase_factors + here * self.pieces, after
+        cdef double total = 0, ratio
+        for s in range(self.switches):
+            if self.tilted and rates[s] > 0:
+                ratio, after = 0, self.phase_factors + (here + self.shifts[s]) % self.phases * self.pieces
+                for p in range(self.pieces):
+                    ratio += self.shares[p] * after[p] / before[p]
+                self.factors[s] = self.cut(ratio) if self.splits else ratio
+            total += rates[s] * self.factors[s]
+            self.cumulative[s] = total
+        s = self.choose(self.switches, self.base[here * (self.moves + 1) + self.moves])
+        self.at.phase = (here + self.shifts[s]) % self.phases
+        for p in range(self.pieces):
+            self.shares[p] *= self.phase_factors[self.at.phase * self.pieces + p] / before[p]
+
+    @cython.final
+    cdef inline void shift(self, Py_ssize_t site, int64_t change, Py_ssize_t pieces) noexcept nogil:
+        """Put a customer into a site, or take one out."""
+        cdef int64_t before = self.counts[site]
+        self.counts[site] += change * (1 - 2 * (site == self.size))
+        self.at.level += change * self.counted[site]
+        self.at.watched += change * self.watched[site]
+        self.at.astray += (before == self.home[site]) - (self.counts[site] == self.home[site])
+        self.refresh(site, pieces)
+
+    @cython.final
+    cdef inline Move move(self, Py_ssize_t pieces) noexcept nogil:
+        """Make one of the moves that `weigh` has added up."""
+        cdef Py_ssize_t p, i = self.size, j = self.size, m = self.choose(self.moves + 1, self.rate)
+        cdef double ratio = 0
+        if m == self.moves:
+            self.switch()
+        else:
+            i, j = self.source[m], self.destination[m]
+            for p in range(pieces):
+                self.shares[p] *= self.down[i * pieces + p] * self.up[j * pieces + p]
+            if self.counts[j] >= self.room[j]:
+                j = self.size
+            self.shift(i, -1, pieces)
+            self.shift(j, 1, pieces)
+        for p in range(pieces):
+            ratio += self.shares[p]
+        self.at.guide *= ratio
+        if pieces == 1:
+            self.shares[0] = 1
+        else:
+            ratio = 1 / ratio
+            for p in range(pieces):
+                self.shares[p] *= ratio * (self.shares[p] > LEAST_SHARE)
+        if not 1 / RESCALE < self.at.guide < RESCALE:
+            self.rescale()
+        return Move(i, j)
+
+    @cython.final
+    cdef void rescale(self) noexcept nogil:
+        cdef int shift
+        frexp(self.at.guide, &shift)
+        shift = <int>min(<int64_t>shift, -self.at.exponent)
+        self.at.guide = min(ldexp(self.at.guide, -shift), MOST_GUIDE)
+        self.at.weight = ldexp(self.at.weight, shift)
+        self.at.exponent += shift
+        self.at.one = ldexp(1, <int>min(-self.at.exponent, 1000))

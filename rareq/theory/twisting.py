@@ -1,0 +1,140 @@
+"""The twists that fill the nodes of a Markov model, and the rate at which its overflow probability decays."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from rareq.arrays import Flags, Floats
+from rareq.model.graph import reachable
+from rareq.model.modulated import visited_phases
+from rareq.model.moves import OUTSIDE, Moves, moves_of
+from rareq.model.overflow import Goal, Overflow, goal_of
+from rareq.theory.meanfield import Limits, MeanField, Twist
+
+MOST_ROOTS = 40
+"""Of the nodes of a modulated network, this many get a decay rate that allows for the bursts."""
+
+
+def phase_sets(switching: Floats, phase: int, most: int = 5) -> list[Flags]:
+    """Return the phases that can follow `phase`, then the smaller sets that the background chain can be caught in."""
+    edges, phases = switching > 0, np.arange(len(switching))
+    sets = [reachable(edges, phases == phase)]
+    left = sets[0] & ~reachable(edges.T, phases == phase)
+    while left.any() and len(sets) < most:
+        origin = phases == left.argmax()
+        sets.append(reachable(edges, origin))
+        left &= ~(sets[-1] & reachable(edges.T, origin))
+    return sets
+
+
+def useful_servers(moves: Moves, goal: Goal) -> Floats:
+    """Return the servers that can be busy on the way to the level, which are finitely many."""
+    highest = goal.ceilings[goal.counted].max()
+    return np.minimum.reduce([moves.servers, moves.room, goal.ceilings, goal.start + 1000 * highest])
+
+
+def own_decays(field: MeanField) -> Floats:
+    """Return the factor by which each node's stationary law falls for each customer, once all its servers are busy."""
+    decays = field.decays()
+    if len(field.generator) > 1:
+        limits = field.free._replace(caps=decays.copy())
+        for node in np.argsort(decays, kind="stable")[:MOST_ROOTS]:
+            if decays[node] > 1:
+                decays[node] = field.root(np.arange(field.size) == node, limits).gains[node]
+    return decays
+
+
+def limits_for(field: MeanField, goal: Goal, decays: Floats, pumped: Flags) -> Limits:
+    """Return the limits under which the pumped nodes fill before the watched ones have emptied."""
+    limits = field.free
+    if (goal.watched & ~pumped).any():
+        # The pumped nodes may stay empty while another fills, so no customer there is worth more than it cost.
+        limits = limits._replace(caps=decays)
+    if not (goal.watched & pumped).any():
+        cheapest = np.arange(field.size) == np.where(goal.watched, decays, math.inf).argmin()
+        limits = limits._replace(caps=np.where(cheapest, field.free.caps, decays), kept_busy=cheapest)
+    return limits
+
+
+def time_to_fill(field: MeanField, twist: Twist, pumped: Flags, missing: float) -> float:
+    """Return how long the pumped nodes take, under the twist, to gain the customers that are missing."""
+    arriving = twist.inflows * twist.gains
+    drift = (arriving - twist.speeds * field.servers * twist.onward / twist.gains)[pumped].sum()
+    return float(missing / max(drift, arriving[pumped].sum() / missing, 1e-100))
+
+
+def filling_twist(field: MeanField, goal: Goal, decays: Floats, pumped: Flags, missing: float) -> tuple[Twist, Limits]:
+    """Return the twist that fills the pumped nodes, helped by the customers who start at the others."""
+    limits = limits_for(field, goal, decays, pumped)
+    twist = field.root(pumped, limits)
+    backlog = np.where(~pumped & (twist.onward > 1) & (goal.start > 2), goal.start, 0)
+    time = time_to_fill(field, twist, pumped, missing)
+    for _ in range(4 if backlog.any() else 0):
+        limits = limits._replace(drains=backlog / time)
+        twist = field.root(pumped, limits)
+        time = math.sqrt(time * time_to_fill(field, twist, pumped, missing))
+    return twist, limits
+
+
+def filling_together(field: MeanField, goal: Goal, decays: Floats, missing: float) -> tuple[Flags, Twist, Limits]:
+    """Return the counted nodes, of those without a capacity, that are the likeliest to hold a shared level."""
+    order = [i for i in np.argsort(decays, kind="stable") if goal.counted[i] and goal.room[i] == math.inf]
+    pumped = np.arange(field.size) == order[0]
+    twist, limits = filling_twist(field, goal, decays, pumped, missing)
+    # Queues that grow in the same phases can fill more cheaply together than any does alone.
+    for node in order[1:MOST_ROOTS] if len(field.generator) > 1 else []:
+        gain, more = twist.gains[order[0]], pumped | (np.arange(field.size) == node)
+        if gain > 1 and field.twist(more * gain, limits, twist).growth > twist.growth + 1e-5 * twist.inflows.max():
+            pumped, (twist, limits) = more, filling_twist(field, goal, decays, more, missing)
+    return pumped, twist, limits
+
+
+def pooled_field(moves: Moves, within: Flags, servers: Floats, check: Callable[[], None]) -> MeanField:
+    """Return the single queue that shortest queues behave like while `servers` of each are busy."""
+    serves, switches = moves.source != OUTSIDE, moves.shift > 0
+    pooled = replace(
+        moves,
+        source=np.array([OUTSIDE, 0] + [OUTSIDE] * switches.sum()),
+        destination=np.array([0, OUTSIDE] + [OUTSIDE] * switches.sum()),
+        shift=np.concatenate([[0, 0], moves.shift[switches]]),
+        base=np.column_stack(
+            [
+                moves.base[:, moves.is_arrival].max(axis=1, initial=0),
+                moves.base[:, serves] @ servers[moves.source[serves]],
+                moves.base[:, switches],
+            ]
+        ),
+    )
+    return MeanField(pooled, within, np.ones(1), np.full(1, math.inf), check)
+
+
+def even_count(goal: Goal) -> float:
+    """Return what each of several shortest queues holds, while they are even, when the level is reached."""
+    return float(min(goal.total / goal.counted.sum(), goal.limits.min()))
+
+
+def busy_cycle_decay(overflow: Overflow, check: Callable[[], None] = lambda: None) -> float:
+    """Return the limit of -log(probability) / level for a busy cycle of a Markov model without capacities.
+
+    Several levels grow in proportion, and the rate is then per unit of the lowest. For a modulated network in which a
+    node saturates on the way to another's level, the figure is an approximation.
+    """
+    model, goal = overflow.network, goal_of(overflow)
+    moves, within = moves_of(model), visited_phases(model, overflow.phase)
+    servers, lowest = np.minimum(moves.servers, 1e15), float(goal.ceilings.min())
+    if moves.shortest:
+        field = pooled_field(moves, within, servers, check)
+        gain = field.root(np.ones(1, dtype=bool), field.free).gains[0]
+        return math.log(gain) * model.size * even_count(goal) / lowest
+    field = MeanField(moves, within, servers, goal.room, check)
+    decays = own_decays(field)
+    if math.isfinite(goal.total):
+        pumped, twist, _ = filling_together(field, goal, decays, goal.total)
+        return math.log(twist.gains[pumped][0])
+    rates = []
+    for node in np.flatnonzero(goal.counted):
+        twist, _ = filling_twist(field, goal, decays, np.arange(model.size) == node, goal.limits[node])
+        rates.append(math.log(twist.gains[node]) * goal.limits[node] / lowest)
+    return float(min(rates))
