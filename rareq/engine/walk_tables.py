@@ -54,7 +54,7 @@ class Steering:
     log2_start: float  # Of g at the start.
     tilted: bool
     splits: bool  # Keep weight * g * boost in a window. Then g is also cut off at 1, and is 0 where a path fails.
-    # A state's stage is per_bit * log2(g) + per_level * (the fraction of a level or a capacity that is filled) + offset.
+    # A state's stage is per_bit * log2(g) + per_level * (how much of a level or a capacity is filled) + offset.
     per_bit: float
     per_level: float
     offset: float

@@ -10,6 +10,7 @@ from rareq.errors import ModelError
 from rareq.methods.base import Method
 from rareq.methods.guided.jobs import course_of, walk_job
 from rareq.methods.guided.tuning import splitting_tables
+from rareq.methods.timed import splitting_job
 from rareq.model import checks
 from rareq.model.modulated import is_markov
 from rareq.model.moves import moves_of
@@ -44,6 +45,7 @@ class Splitting(Method):
 
     def prepare(self, overflow: Overflow, run: Run) -> Job:
         model, goal = overflow.network, goal_of(overflow)
-        assert is_markov(model)
+        if not is_markov(model):
+            return splitting_job(overflow, run, self.tilt)
         course = course_of(goal, overflow.phase, moves_of(model))
         return walk_job(splitting_tables(model, goal, course, run, self.tilt))

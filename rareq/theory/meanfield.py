@@ -81,11 +81,11 @@ class MeanField:
 
         def growth(exponent: float) -> float:
             nonlocal last
-            last = self.twist(pumped * math.exp(exponent), limits, last)
+            last = self.twist(np.where(pumped, math.exp(exponent), 0.0), limits, last)
             return last.growth / math.expm1(exponent)  # The division removes the root at 0.
 
         def settled(exponent: float) -> Twist:
-            return self.twist(pumped * math.exp(exponent), limits, last)
+            return self.twist(np.where(pumped, math.exp(exponent), 0.0), limits, last)
 
         # The search starts from the root of a Jackson network, which it often need not leave.
         top, bottom = math.log(MOST_GAIN), 1e-7
@@ -182,7 +182,7 @@ def _through(links: Floats, amounts: Floats) -> Floats:
         return amounts
     equations = (1 + 1e-14) * np.eye(len(links)) - links
     if len(links) < 200 or np.count_nonzero(links) > 10 * len(links):
-        return np.linalg.solve(equations, amounts)
+        return np.asarray(np.linalg.solve(equations, amounts), dtype=float)
     from scipy.sparse import csc_array
     from scipy.sparse.linalg import spsolve
 

@@ -3,16 +3,17 @@
 import itertools
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from rareq.arrays import Flags, Floats
+from rareq.arrays import Flags
 from rareq.methods.guided.guide import Guide, Piece, log_product, log_sum
 from rareq.methods.guided.terrain import Terrain, spread
 from rareq.model.moves import OUTSIDE, Moves
 from rareq.model.overflow import Goal
-from rareq.theory.meanfield import MOST_GAIN, SMALL_BUFFER, Twist
+from rareq.theory.meanfield import MOST_GAIN, SMALL_BUFFER, Limits, Twist
 from rareq.theory.twisting import even_count, filling_together, filling_twist, pooled_field, time_to_fill
 
 MOST_TARGETS = 32
@@ -62,16 +63,22 @@ def _separate(terrain: Terrain) -> list[Route]:
             break
         pumped, missing = np.arange(terrain.size) == node, goal.ceilings[node] - goal.start[node]
         if rank < MOST_TARGETS:
-            twist, _ = filling_twist(field, goal, terrain.decays, pumped, missing)
+            twist, limits = filling_twist(field, goal, terrain.decays, pumped, missing)
+            twists = [(pumped, twist), *_stocking(terrain, twist, limits)]
         else:
-            twist = _alone(terrain, np.where(pumped, terrain.decays, 1))
-        routes.append(Route(terrain, [(pumped, twist)], time_to_fill(field, twist, pumped, missing), False))
+            twist = replace(field.plain, gains=np.maximum(terrain.decays * pumped, 1), profiles={})
+            twists = [(pumped, twist)]
+        routes.append(Route(terrain, twists, time_to_fill(field, twist, pumped, missing), False))
     return routes
 
 
-def _alone(terrain: Terrain, gains: Floats) -> Twist:
-    plain = terrain.field.plain
-    return Twist(**{**vars(plain), "gains": np.maximum(gains, 1), "profiles": {}})
+def _stocking(terrain: Terrain, twist: Twist, limits: Limits) -> list[tuple[Flags, Twist]]:
+    """Return the twists that first stock the nodes which cannot keep up with `twist`, and so run down under it."""
+    stocked = twist.saturated & (twist.gains > 1) & (twist.gains > terrain.decays * (1 - 1e-3)) & ~limits.kept_busy
+    nodes = np.flatnonzero(stocked & terrain.goal.watched).tolist()
+    marks = [np.isin(np.arange(terrain.size), subset) for subset in subsets(nodes, 2)]
+    caps = terrain.field.free._replace(caps=terrain.decays)
+    return [(marked, terrain.field.twist(np.maximum(terrain.decays, 1) * marked, caps)) for marked in marks]
 
 
 def _shared(terrain: Terrain) -> list[Route]:
@@ -87,6 +94,7 @@ def _shared(terrain: Terrain) -> list[Route]:
         other = field.twist(marked * gain, limits, twist)
         if not any(np.allclose(other.gains, known.gains, rtol=1e-4, atol=0) for _, known in twists):
             twists.append((marked, other))
+    twists[1:1] = _stocking(terrain, twist, limits)
     return [Route(terrain, twists, time_to_fill(field, twist, pumped, missing), True)]
 
 
@@ -144,7 +152,7 @@ def _brimming(terrain: Terrain, is_capped: bool) -> list[Piece]:
     order = np.argsort(costs, axis=None, kind="stable")
     taken = np.diff(np.minimum(places.ravel()[order].cumsum(), goal.total), prepend=0)
     gain = costs.ravel()[order][taken > 0].max()
-    twist = field.twist(goal.counted * np.clip(terrain.decays, 1, gain), field.free._replace(caps=terrain.decays))
+    twist = field.twist(np.clip(terrain.decays, 1, gain) * goal.counted, field.free._replace(caps=terrain.decays))
     gains = terrain.gains(twist, goal.counted)
     gains[goal.counted] = np.minimum(costs, gain)[goal.counted] if is_capped else gain
     log_weight = -taken @ np.log(gains.ravel()[order]) - terrain.log_means(gains)[~goal.counted].sum()

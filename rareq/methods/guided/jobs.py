@@ -100,7 +100,7 @@ def boosted(tables: WalkTables, boosts: Floats) -> WalkTables:
 
 def walk_job(tables: WalkTables) -> Job:
     moves, pieces = len(tables.chain.source) + 1, len(tables.steering.shares)
-    nanoseconds = 30 + 1.5 * moves + 4 * pieces + 0.7 * moves * pieces * tables.steering.tilted
+    nanoseconds = 40 + 2 * moves + 4 * pieces + 0.8 * moves * pieces * tables.steering.tilted
     return Job(Walk, tables, move_seconds=1e-9 * nanoseconds)
 
 

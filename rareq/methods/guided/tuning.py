@@ -27,7 +27,6 @@ WORTHWHILE = 40
 KEPT = 3
 SLACK = math.log(2)
 """The guide is corrected only by what exceeds this, so that the pilot's noise does not spoil a good one."""
-DEBUG = False
 
 
 class Trial(NamedTuple):
@@ -74,13 +73,12 @@ def _ranked(trials: list[Trial]) -> list[Trial]:
 
 def _trial(tables: WalkTables, seconds: float, run: Run) -> Trial:
     job = walk_job(tables)
-    tables = boosted(tables, _boosts(_ran(Walk(tables, run.next_seed(), 2**62, learns=True), job, seconds, run).masses()))
+    tables = boosted(
+        tables, _boosts(_ran(Walk(tables, run.next_seed(), 2**62, learns=True), job, seconds, run).masses())
+    )
     tally = _ran(Walk(tables, run.next_seed(), 2**62), job, seconds, run).tally()
     measurement = Measurement.of(tally, job)
     cost = seconds * measurement.relative_error**2 if tally.hits >= 5 and not tally.curbed else math.inf
-    if DEBUG:
-        b = np.log(tables.steering.boosts)
-        print(f"    {seconds} P={len(tables.steering.shares)} tilt={tables.steering.tilted} cyc={tally.cycles} hits={tally.hits} logv={measurement.log_value:.2f} g0={tables.steering.log2_start*.693:.2f} cost={cost*1e4:.3g} boosts", b[:: len(b) // 6].round(1))
     return Trial(tables, measurement.log_value, max(cost, 1e-12))
 
 

@@ -1,0 +1,124 @@
+"""Mean times and losses of Markov models, as ratios of means over regenerative cycles."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from rareq.engine.job import Job
+from rareq.engine.walk_tables import Course
+from rareq.errors import UnsupportedError
+from rareq.methods.guided.jobs import course_of, crude_tables, walk_job
+from rareq.methods.guided.regeneration import BACKLOG, cycle_course, lasting_phases, upstream_of
+from rareq.methods.guided.tuning import splitting_tables
+from rareq.model.graph import reachable
+from rareq.model.modulated import Model, phases_of
+from rareq.model.moves import Moves, moves_of
+from rareq.model.overflow import Goal, Overflow, goal_of, links, settled_probability
+from rareq.run.measurement import Measurement
+from rareq.run.run import Run
+
+RARE, ORDINARY, APPROACH = 0.75, 0.55, 0.35
+"""Each independent part's share of the relative error. Their squares sum to less than 1."""
+QUICK_CYCLES, QUICK_MOVES = 20, 40_000
+"""Overflows that come as quickly as this are simply waited for."""
+
+
+def mean_time(overflow: Overflow, run: Run, *, crude: bool = False, tilt: bool | None = None) -> Measurement:
+    """Measure the mean time from the start to the first overflow.
+
+    From a state that the model keeps coming back to, that is a cycle's mean length over its chance to overflow.
+    """
+    model, goal, moves = overflow.network, goal_of(overflow), moves_of(overflow.network)
+    if goal.reached(goal.start):
+        return Measurement.exact(-math.inf)
+    attempt = course_of(goal, overflow.phase, moves)
+    attempt = replace(attempt, watched=np.zeros_like(attempt.watched))
+    timed = replace(attempt, prize=0.0, wages=np.ones(len(moves.base)))
+    waiting, lasting = _plain_job(moves, timed), lasting_phases(model, overflow.phase)
+    if settled_probability(overflow) == 0:
+        return Measurement.exact(math.inf)
+    if lasting is None:
+        return run.measure(waiting)
+    if settled_probability(Overflow(model, overflow.level, nodes=overflow.nodes, phase=int(lasting.argmax()))) == 0:
+        return Measurement.exact(math.inf)  # Only the first customers can overflow, and they may not.
+    if run.pilot(waiting, QUICK_CYCLES, QUICK_MOVES):
+        return run.measure(waiting)
+
+    matters = upstream_of(model, moves, overflow.phase, goal.counted)
+    cycle, error = cycle_course(model, moves, attempt, matters, lasting, run), run.options.relative_error
+    length = run.measure(
+        _plain_job(moves, replace(cycle, prize=0.0, wages=timed.wages)), relative_error=ORDINARY * error
+    )
+    chance = run.measure(_rare_job(model, moves, goal, cycle, run, crude, tilt), relative_error=RARE * error)
+    from_home = _product(length, chance, -1)
+    if from_home.relative_error == math.inf:
+        return from_home
+    if cycle.start.max() >= BACKLOG and chance.log_value > math.log(1e-5):
+        return run.measure(waiting)  # The time in which an overloaded node builds its backlog would show.
+    if np.array_equal(cycle.start, attempt.start) and cycle.phase == attempt.phase:
+        return from_home
+    # In units of the mean time from home: the way there, plus 1 unless the overflow comes first.
+    wages = timed.wages * math.exp(min(-from_home.log_value, 700))
+    approach = replace(timed, home=cycle.home, home_phase=cycle.home_phase, home_prize=1.0, wages=wages)
+    part = run.measure(replace(_plain_job(moves, approach), unseen=1.0), relative_error=APPROACH * error)
+    return _product(from_home, part, 1)
+
+
+def loss(
+    model: Model, nodes: tuple[int, ...], run: Run, *, crude: bool = False, tilt: bool | None = None
+) -> Measurement:
+    """Measure the customers lost at `nodes` for each outside arrival: a cycle's mean losses over its mean arrivals."""
+    moves, lasting = moves_of(model), lasting_phases(model, 0)
+    if lasting is None:
+        raise UnsupportedError(
+            "switching lets the background chain end up in one of several sets of phases, so the long run depends on "
+            "chance. Ask about each set by itself."
+        )
+    phase = int(lasting.argmax())
+    entries, edges = links(model, phase)
+    lossy = np.isin(np.arange(model.size), nodes) & np.isfinite(moves.room) & reachable(edges, entries)
+    if moves.shortest:
+        lossy &= moves.room == moves.room.min()  # No other is ever both full and shortest.
+    if not lossy.any():
+        return Measurement.exact(-math.inf)
+
+    matters, limits = upstream_of(model, moves, phase, lossy), np.where(lossy, moves.room + 1, math.inf)
+    goal = Goal(lossy, math.inf, limits, matters, np.zeros(model.size, dtype=np.int64), moves.room)
+    endless = course_of(goal, phase, moves)
+    nothing = np.zeros_like(endless.watched)
+    endless = replace(endless, counted=nothing, watched=nothing, limits=np.full(model.size + 1, math.inf))
+    cycle, error = cycle_course(model, moves, endless, matters, lasting, run), run.options.relative_error
+    streams = np.array([network.arrival_rates.sum() for network in phases_of(model)])
+    arrivals = run.measure(_plain_job(moves, replace(cycle, wages=streams)), relative_error=ORDINARY * error)
+    losses = _rare_job(model, moves, goal, replace(cycle, lossy=np.append(lossy, 0)), run, crude, tilt)
+    return _product(run.measure(losses, relative_error=RARE * error), arrivals, -1)
+
+
+def _plain_job(moves: Moves, course: Course) -> Job:
+    return walk_job(crude_tables(moves, course))
+
+
+def _rare_job(model: Model, moves: Moves, goal: Goal, cycle: Course, run: Run, crude: bool, tilt: bool | None) -> Job:
+    if crude:
+        return _plain_job(moves, cycle)
+    # The guide is that of a busy cycle, which like this cycle ends among the usual states.
+    watched = np.maximum(cycle.home[:-1] >= 0, goal.counted)
+    usual = replace(goal, start=np.zeros_like(goal.start), watched=watched)
+    return walk_job(splitting_tables(model, usual, cycle, run, tilt))
+
+
+def _product(first: Measurement, second: Measurement, power: int) -> Measurement:
+    """Return first * second ** power, for independent measurements."""
+    error = math.hypot(first.relative_error, second.relative_error)
+    is_known = error < math.inf
+    return Measurement(
+        mean=float(is_known),
+        error=error,
+        log_unit=first.log_value + power * second.log_value if is_known else 0.0,
+        cycles=first.cycles + second.cycles,
+        hits=min(first.hits, second.hits),
+        dominance=max(first.dominance, second.dominance),
+        converged=first.converged and second.converged,
+        warnings=tuple(dict.fromkeys(first.warnings + second.warnings)),
+    )

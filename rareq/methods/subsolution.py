@@ -1,0 +1,145 @@
+"""Importance sampling from a mollified subsolution."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from typing import ClassVar
+
+import numpy as np
+
+from rareq.engine.job import Job
+from rareq.errors import ModelError, TooLargeError
+from rareq.methods.base import Method, not_markov
+from rareq.methods.guided.faces import Faces, faces_of
+from rareq.methods.guided.jobs import course_of, tables_of, walk_job
+from rareq.methods.tabulated import not_tabular, tabulated_job
+from rareq.model import checks
+from rareq.model.modulated import joins_shortest, switching_of
+from rareq.model.moves import Moves, moves_of
+from rareq.model.overflow import Overflow, goal_of
+from rareq.run.run import Run
+from rareq.theory.twisting import phase_sets
+
+MOST_TABULATED = 150_000
+"""States times pieces. A larger table takes longer to build than it saves."""
+MOST_OFFSET = 50
+TUNING_STATES, TUNING_SECONDS = 1_200, 0.08
+"""The size of the small event whose exact variance chooses the offset, and the nominal time for one solve."""
+SAFE_VARIANCE = 1_000
+
+
+@dataclass(frozen=True)
+class Subsolution(Method):
+    """Blend tilts that are each safe while certain nodes are busy (Dupuis, Sezer and Wang 2007).
+
+    It fits Jackson networks, and modulated ones, whose switches it twists by a Perron eigenvector.
+
+    Parameters
+    ----------
+    offset : float, optional
+        The logarithm of the weight by which a tilt yields to the one that lets a further node be empty. One too small
+        can make the variance infinite, and one too large makes overflows rare. By default it is chosen by the exact
+        variance at a lower level, or else grows with the logarithm of the level.
+    """
+
+    name: ClassVar[str] = "subsolution"
+    offset: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.offset is not None:
+            object.__setattr__(self, "offset", checks.number(self.offset, "offset"))
+            if not 0 <= self.offset <= MOST_OFFSET:
+                raise ModelError(f"offset must lie between 0 and {MOST_OFFSET}, got {self.offset:g}.")
+
+    def misfit(self, overflow: Overflow) -> str | None:
+        model = overflow.network
+        return "it needs routing by fixed probabilities" if joins_shortest(model) else not_markov(model)
+
+    def prepare(self, overflow: Overflow, run: Run) -> Job:
+        goal, moves = goal_of(overflow), moves_of(overflow.network)
+        faces = faces_of(overflow, moves, run.check)
+        offset, variance = _tuned(overflow, moves, faces, self.offset, run)
+        guide = faces.guide(offset)
+        tilt = partial(guide.tilt, moves)
+        extent = np.minimum.reduce([goal.ceilings, moves.room, goal.start + 2 * goal.ceilings.min() + 16])
+        entries = np.log(extent + 1).sum() + math.log(len(moves.base) * len(guide.log_weights))
+        if entries < math.log(MOST_TABULATED) and not not_tabular(overflow.network):
+            job = tabulated_job(overflow, tilt, extent.astype(np.int64), run)
+        else:
+            course = course_of(goal, overflow.phase, moves)
+            job = replace(walk_job(tables_of(moves, course, guide, tilted=True, splits=False)), tilt=tilt)
+        doubt = _doubt(overflow, faces, variance, is_chosen=self.offset is None)
+        note = f"This subsolution may have a far larger variance than it shows: {doubt}. Use method='splitting'."
+        return replace(job, warnings=(note,)) if doubt else job
+
+
+def _tuned(overflow: Overflow, moves: Moves, faces: Faces, given: float | None, run: Run) -> tuple[float, float | None]:
+    """Return the offset, and the exact relative variance that it has at a low level if that can be found."""
+    from rareq.reference import planned_seconds, relative_variance
+
+    goal = goal_of(overflow)
+    level = goal.ceilings.min()
+    fallback = max(math.log(0.3 * level), 2 + (not goal.counted.all())) if given is None else given
+    low = _lowered(overflow, TUNING_STATES / len(moves.base))
+    if low is None or planned_seconds(low) > TUNING_SECONDS:
+        return fallback, None
+    # The best offset grows with the logarithm of the level.
+    shift, low_faces = math.log(level / goal_of(low).ceilings.min()), faces_of(low, moves, run.check)
+
+    @cache
+    def variance(offset: float) -> float:
+        return relative_variance(low, partial(low_faces.guide(offset - shift).tilt, moves), run.clock, TUNING_SECONDS)
+
+    try:
+        best = fallback
+        for step in (-1, 1) if given is None and len(faces.faces) > 1 else ():
+            while shift <= best + step <= fallback + 3 and variance(best + step) < 0.9 * variance(best):
+                best += step
+        if given is None and variance(best) == math.inf:
+            best += 2
+        return best, variance(best)
+    except TooLargeError:
+        return fallback, None
+
+
+def _lowered(overflow: Overflow, states: float) -> Overflow | None:
+    """Return the event scaled down to about so many states, or None if too little of it would be left."""
+    goal, size = goal_of(overflow), overflow.network.size
+    if size > 4:
+        return None
+    sharing = math.factorial(goal.counted.sum()) if math.isfinite(goal.total) else 1
+    level = goal.ceilings[goal.counted].max()
+    scale = min((states * sharing) ** (1 / size) / level, 1)
+    if scale < 1 and scale * goal.ceilings.min() < 10:
+        return None
+    levels = [entry and math.ceil(scale * entry) for entry in np.atleast_1d(np.array(overflow.level, dtype=object))]
+    low = Overflow(
+        overflow.network,
+        levels[0] if isinstance(overflow.level, int) else levels,
+        nodes=overflow.nodes,
+        start=np.ceil(scale * goal.start).astype(int),
+        until_empty=overflow.until_empty,
+        phase=overflow.phase,
+    )
+    return None if goal_of(low).reached(goal_of(low).start) else low
+
+
+def _doubt(overflow: Overflow, faces: Faces, variance: float | None, *, is_chosen: bool) -> str | None:
+    """Say why the tilt may be unsafe."""
+    model, goal, main = overflow.network, goal_of(overflow), faces.faces[0].piece
+    is_network, is_unchecked = model.size > 1, variance is None
+    reasons = {
+        f"its exact relative variance is {variance or 0:.3g} even at a low level": (variance or 0) > SAFE_VARIANCE,
+        "it takes no account of finite buffers": np.isfinite(goal.room).any(),
+        "the network needs more pieces than it can blend": not faces.is_complete,
+        "some phases never come back": len(phase_sets(switching_of(model), overflow.phase)) > 1,
+        "its pieces are made for a busy cycle": is_network
+        and (goal.start.sum() > 2 or not goal.watched[goal.counted].all()),
+        "this offset could not be checked": is_unchecked and not is_chosen,
+        "its offsets may not keep the pieces apart under this routing": is_unchecked and faces.is_tangled,
+        "it takes little account of idle servers": is_unchecked and is_network and max(model.servers) > 1,
+        "it also favours customers who are too far upstream to arrive in time": is_unchecked
+        and (main.gains[~goal.counted, -1] ** 2 > main.gains.max()).sum() > 2,
+        "the phases differ too much for one offset": is_unchecked and np.ptp(np.log10(main.phase_factors)) > 2,
+    }
+    return next((reason for reason, holds in reasons.items() if holds), None)
