@@ -6,7 +6,7 @@ from libc.stdint cimport int32_t, int64_t
 
 from rareq.reference.pace cimport pace
 
-cdef Py_ssize_t LEAF = 12  # So few states are not worth cutting.
+cdef Py_ssize_t SMALL = 16  # So few states are cheaper to eliminate as one group than as several.
 
 
 cdef class _Dissection:
@@ -43,7 +43,7 @@ cdef class _Dissection:
         """Order a range as the states below a plane, those above it, and those on it."""
         cdef Py_ssize_t axis = -1, k, below = first, above = first, on = last
         cdef int32_t height = 0, state
-        if last - first > LEAF:
+        if last - first > SMALL:
             axis, height = self.best_cut(first, last)
         if axis >= 0:
             for k in range(first, last):
@@ -63,6 +63,8 @@ cdef class _Dissection:
                 self.order[k] = self.spare[k]
             self.split(first, below)
             self.split(below, on)
+            if last - self.ends[len(self.ends) - 2] <= SMALL:
+                self.ends.pop()
         if last > self.ends[len(self.ends) - 1]:
             self.ends.append(last)
         return 0

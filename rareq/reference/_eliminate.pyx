@@ -16,10 +16,27 @@ from rareq.reference.wide cimport (
 
 cdef enum:
     PANEL = 16  # States that are eliminated in one pass over a front.
+    STRIP = 8  # Columns whose sums are held in registers.
 
-cdef double FLUSHED = 1e-150  # No product of two scaled entries above this underflows.
-cdef double TRUSTED = 1e-125  # A sum of such products above this has lost nothing to flushing.
-cdef double CLEAR = 1e-9  # A pivot found by subtraction is mostly rounding error below this.
+# Left to itself the compiler vectorises this along the wrong axis, which is three times as slow.
+cdef extern from *:
+    """
+    typedef double pair __attribute__((vector_size(16), aligned(8), may_alias));
+
+    static inline void multiply_strip(double *sums, const double *vector, const double *strip, Py_ssize_t rows) {
+        const pair *row = (const pair *) strip;
+        pair a = {0, 0}, b = a, c = a, d = a, *out = (pair *) sums;
+        for (Py_ssize_t k = 0; k < rows; k++, row += 4) {
+            a += vector[k] * row[0], b += vector[k] * row[1], c += vector[k] * row[2], d += vector[k] * row[3];
+        }
+        out[0] = a, out[1] = b, out[2] = c, out[3] = d;
+    }
+    """
+    void multiply_strip(double *sums, const double *vector, const double *strip, Py_ssize_t rows)
+
+cdef const double FLUSHED = 1e-150  # No product of two scaled entries above this underflows.
+cdef const double TRUSTED = 1e-125  # A sum of such products above this has lost nothing to flushing.
+cdef const double CLEAR = 1e-9  # A pivot found by subtraction is mostly rounding error below this.
 
 
 cdef class _Front:
@@ -60,11 +77,14 @@ cdef class _Elimination:
     cdef const int32_t[::1] order
     cdef const double[::1] escapes
     cdef const double[:, ::1] rewards
-    cdef int32_t[::1] groups, seats, members
+    cdef int32_t[::1] groups
+    cdef int32_t[::1] members, seats  # The states of the front being assembled, and each state's index there or -1.
+    cdef int32_t[::1] inherited  # The index there of each column of an earlier front.
     cdef int64_t[::1] starts  # The moves, sorted by the first group that they touch.
     cdef int32_t[::1] origins, targets
     cdef double[::1] rates
-    cdef double[::1] packed, sums  # The panel's rows as doubles, and one row's update.
+    cdef double[:, :, ::1] packed  # The panel's rows as doubles: (strips, PANEL, STRIP).
+    cdef double[::1] sums  # One row's update.
     cdef Wide *scales
     cdef bint weighted
     cdef Py_ssize_t work, widest
@@ -77,7 +97,8 @@ cdef class _Elimination:
         self.groups = np.repeat(np.arange(len(edges) - 1, dtype=np.int32), np.diff(edges))
         self.seats, self.members = np.full_like(order, -1), np.empty_like(order)
         width = min(widest, len(order)) + 1 + rewards.shape[1]
-        self.packed, self.sums = np.empty(PANEL * width), np.empty(width)
+        self.packed, self.sums = np.zeros((width // STRIP + 1, PANEL, STRIP)), np.empty(width + STRIP)
+        self.inherited = np.empty(width, dtype=np.int32)
         self.scales = <Wide *> PyMem_Malloc(width * sizeof(Wide))
         if not self.scales:
             raise MemoryError
@@ -120,6 +141,7 @@ cdef class _Elimination:
         cdef Py_ssize_t i, j, extras = 1 + self.rewards.shape[1]
         cdef Wide *row
         cdef Wide *source
+        cdef int32_t *seats = &self.inherited[0]
         for i in range(self.edges[group], self.edges[group + 1]):
             self.seat(front, i)
         front.pivots = front.size
@@ -148,11 +170,17 @@ cdef class _Elimination:
             add(front.row(self.seats[self.origins[i]]) + self.seats[self.targets[i]], self.rates[i], 0)
         for child in children:
             for i in range(child.pivots, child.size):
+                seats[i] = self.seats[child.states[i]]
+            for i in range(extras):
+                seats[child.size + i] = front.size + i
+            for i in range(child.pivots, child.size):
                 pace(&self.work, child.width, self.clock)
-                row, source = front.row(self.seats[child.states[i]]), child.row(i)
-                for j in range(child.pivots, child.size):
-                    row[self.seats[child.states[j]]] = plus(row[self.seats[child.states[j]]], source[j])
-                _add_row(row + front.size, wide(1, 0), source + child.size, 0, extras)
+                row, source = front.row(seats[i]), child.row(i)
+                for j in range(child.pivots, child.width):
+                    if row[seats[j]].mantissa == 0:
+                        row[seats[j]] = source[j]
+                    else:
+                        row[seats[j]] = plus(row[seats[j]], source[j])
         for i in range(front.size):
             self.seats[front.states[i]] = -1
         return front
@@ -179,10 +207,10 @@ cdef class _Elimination:
         return 0
 
     cdef int eliminate(self, _Front front) except -1:
-        cdef Py_ssize_t first, last, i, j, k
+        cdef Py_ssize_t first, last = 0, i, k
         cdef Wide *row
-        for first in range(0, front.pivots, PANEL):
-            last = min(first + PANEL, front.pivots)
+        while last < front.pivots:
+            first, last = last, min(last + PANEL, front.pivots)
             for i in range(first, last):
                 row = front.row(i)
                 for k in range(first, i):
@@ -208,17 +236,15 @@ cdef class _Elimination:
                     largest = front.row(k)[j]
             self.scales[j] = largest
             factor = inverse(largest) if largest.mantissa > 0 else largest
-            for k in range(PANEL):
-                self.packed[k * front.width + j] = _scaled(front.row(first + k)[j], factor) if first + k < last else 0
+            for k in range(first, last):
+                self.packed[(j - last) // STRIP, k - first, (j - last) % STRIP] = _scaled(front.row(k)[j], factor)
 
     cdef void update(self, _Front front, Wide *row, Py_ssize_t first, Py_ssize_t last) noexcept:
         """Send a row's moves into the panel on to where the panel leads. Nearly all of the time goes here."""
-        cdef Py_ssize_t j, k, width = front.width
+        cdef Py_ssize_t strip, j, k, width = front.width
         cdef Wide factor, largest = zero()
         cdef double[PANEL] into
-        cdef double a, b, c, d
         cdef double *sums = &self.sums[0]
-        cdef const double *packed
         cdef const Wide *scales = self.scales
         for k in range(first, last):
             if exceeds(row[k], largest):
@@ -226,19 +252,13 @@ cdef class _Elimination:
         if largest.mantissa == 0:
             return
         factor = inverse(largest)
-        for k in range(PANEL):
-            into[k] = _scaled(row[first + k], factor) if first + k < last else 0
+        for k in range(first, last):
+            into[k - first] = _scaled(row[k], factor)
+        for strip in range((width - last + STRIP - 1) // STRIP):
+            multiply_strip(sums + strip * STRIP, into, &self.packed[strip, 0, 0], last - first)
         for j in range(last, width):
-            sums[j] = 0
-        for k in range(0, last - first, 4):
-            a, b, c, d, packed = into[k], into[k + 1], into[k + 2], into[k + 3], &self.packed[k * width]
-            for j in range(last, width):
-                sums[j] += (a * packed[j] + b * packed[width + j]) + (
-                    c * packed[2 * width + j] + d * packed[3 * width + j]
-                )
-        for j in range(last, width):
-            if sums[j] > TRUSTED:
-                add(&row[j], sums[j] * largest.mantissa * scales[j].mantissa, largest.exponent + scales[j].exponent)
+            if sums[j - last] > TRUSTED:
+                add_product(&row[j], Wide(sums[j - last] * largest.mantissa, largest.exponent), scales[j])
             elif scales[j].mantissa > 0:
                 for k in range(first, last):
                     add_product(&row[j], row[k], front.row(k)[j])

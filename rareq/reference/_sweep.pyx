@@ -79,9 +79,10 @@ cdef class Sweeps:
         self.holding = np.ones(self.size) if chain.escapes is None else chain.escapes.copy()
         if chain.escapes is not None:
             for state in range(self.size):
+                pace(&self.work, 16, clock)
                 for move in range(starts[state], starts[state + 1]):
                     self.holding[state] += rates[move]
-                self.holding[state] = 1 / self.holding[state] if self.holding[state] > 0 else 0
+                self.holding[state] = 1 / self.holding[state] if self.holding[state] > 0 else INFINITY
         self.earlier = _Triangle(chain, self.holding, False, clock)
         self.later = _Triangle(chain, self.holding, True, clock)
         self.storage = np.empty((5, self.size, 2))
@@ -124,6 +125,7 @@ cdef class Sweeps:
             self.sweep(self.earlier, False)
             self.sweep(self.later, True)
         for state in range(self.size):
+            pace(&self.work, 16, self.clock)
             if self.previous[state].mantissa > 0:
                 ratio = narrow(times(self.batch[state], inverse(self.previous[state])))
                 low, high = min(low, ratio), max(high, ratio)

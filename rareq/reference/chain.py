@@ -1,7 +1,11 @@
 """The expected rewards that a finite Markov chain collects before it escapes."""
 
 import math
+from bisect import bisect_left
+from collections import Counter
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,11 +18,14 @@ from rareq.reference._eliminate import eliminate
 from rareq.reference._sweep import Sweeps
 from rareq.reference.cost import MAX_FRONT, Budget, Size, refuse
 
-TOLERANCE = 1e-9
-"""The relative distance between the bounds at which sweeps stop."""
+TOLERANCE, ROUGH = 1e-9, 0.05
+"""The relative distance between the bounds at which sweeps stop: for answers, and for mere checks."""
 
 BATCH = 6
 """Double sweeps between two looks at the bounds."""
+
+WALK = 20_000
+"""Steps that are taken to find a state that the chain often visits."""
 
 FEW = 64
 """So many states can be left to the end of the elimination, which saves keeping its factors."""
@@ -39,10 +46,22 @@ class Chain:
     counts: NDArray[np.integer]  # (states, nodes). They guide the order of work, and affect only its speed.
     sweeps: float = math.inf  # A guess at how many Gauss-Seidel needs.
 
-    @property
+    @cached_property
     def size(self) -> Size:
         second, longest = sorted([1, *(int(np.ptp(column)) + 1 for column in self.counts.T)])[-2:]
         return Size(len(self.counts), len(self.rates), self.counts.shape[1], longest, second, self.sweeps)
+
+    def favourite(self, start: int) -> int:
+        """Return the state that one fixed walk visits most often. The walk never escapes."""
+        state, visits = start, Counter[int]()
+        for draw in np.random.Generator(np.random.PCG64(0)).random(WALK).tolist():
+            first, last = self.starts[state : state + 2].tolist()
+            if first == last:
+                return state
+            sums = list(accumulate(self.rates[first:last].tolist()))
+            state = int(self.targets[first + bisect_left(sums, draw * sums[-1])])
+            visits[state] += 1
+        return visits.most_common(1)[0][0]
 
 
 def chain_of(origins: Ints, targets: Ints, rates: Floats, escapes: Floats, counts: Ints) -> Chain:
@@ -82,18 +101,19 @@ def log_hitting(
     return log_values(chain, hits[:, None], len(counts), clock, Budget(budget))[:, 0]
 
 
-def log_values(chain: Chain, rewards: Floats, wanted: int, clock: Clock, budget: Budget) -> Floats:
+def log_values(chain: Chain, rewards: Floats, wanted: int, clock: Clock, budget: Budget, rough: int = 0) -> Floats:
     """Return the log of the expected total of each reward (wanted, rewards), from each of the first `wanted` states.
 
-    `rewards` (states, rewards) accrue per unit of time, so the rate of a way to escape yields its probability.
+    `rewards` (states, rewards) accrue per unit of time, so the rate of a way to escape yields its probability. The
+    last `rough` of them are needed to a few percent only.
     """
     size, rewards = chain.size, np.ascontiguousarray(rewards, dtype=float)
     direct = size.elimination_seconds
     affordable = direct <= budget.left
-    if not affordable or rewards.shape[1] * size.sweeps * size.sweep_seconds < direct:
+    if not affordable or size.iteration_seconds(rewards.shape[1] - rough, rough) < direct:
         # Sweeps can be far slower than guessed. Giving up at the cost of elimination at most doubles the work.
         allowance = min(direct, budget.left - direct) if affordable else budget.left
-        logs = _sweep(chain, rewards, wanted, clock, budget, allowance / size.sweep_seconds)
+        logs = _sweep(chain, rewards, wanted, rough, clock, budget, allowance / size.sweep_seconds)
         if logs is not None:
             return logs
         if not affordable:
@@ -119,11 +139,14 @@ def _eliminate(chain: Chain, rewards: Floats, wanted: int, clock: Clock) -> Floa
         ) from None
 
 
-def _sweep(chain: Chain, rewards: Floats, wanted: int, clock: Clock, budget: Budget, most: float) -> Floats | None:
+def _sweep(
+    chain: Chain, rewards: Floats, wanted: int, rough: int, clock: Clock, budget: Budget, most: float
+) -> Floats | None:
     """Return the log values, or None if `most` double sweeps do not pin them down."""
     sweeps, logs, seconds = Sweeps(chain, clock), np.empty((wanted, rewards.shape[1])), chain.size.sweep_seconds
     for column, reward in enumerate(rewards.T):
         sweeps.begin(reward)
+        tolerance = TOLERANCE if column < rewards.shape[1] - rough else ROUGH
         while True:
             most -= BATCH
             if most < 0:
@@ -137,7 +160,7 @@ def _sweep(chain: Chain, rewards: Floats, wanted: int, clock: Clock, budget: Bud
             low, high = low * (1 - 1e-15), high * (1 + 1e-15)
             if high < 1:
                 lower, upper = sweeps.extrapolated(low, wanted), sweeps.extrapolated(high, wanted)
-                if (upper <= lower + TOLERANCE).all():
+                if (upper <= lower + tolerance).all():
                     logs[:, column] = (lower + upper) / 2
                     break
     return logs

@@ -45,15 +45,17 @@ class Size:
     longest: float  # The most values that one node's count takes,
     second: float  # and the runner-up's.
     sweeps: float  # A guess at how many Gauss-Seidel needs.
+    rules: float = 0  # That are tried in each state.
 
     def __str__(self) -> str:
-        return f"{self.states:,.0f} states" if self.states <= MAX_STATES else f"over {MAX_STATES:,} states"
+        return f"{self.states:,.0f} states" if self.states <= MAX_STATES else f"more than {MAX_STATES:,} states"
 
     @property
     def search_seconds(self) -> float:
-        if self.states > MAX_STATES or self.states * (140 + 8 * self.width) + 24 * self.moves > MAX_BYTES:
+        memory = self.states * (140 + 8 * self.width) + 24 * self.moves + 1000 * self.rules
+        if self.states > MAX_STATES or memory > MAX_BYTES:
             return math.inf
-        return 3e-4 + self.moves * (1e-7 + 4e-9 * self.width)
+        return 5e-4 + self.moves * (1.5e-7 + 4e-9 * self.width) + self.rules * (2e-5 + 5e-9 * self.states)
 
     @property
     def elimination_seconds(self) -> float:
@@ -61,15 +63,18 @@ class Size:
         section = self.states / self.longest
         if section > MAX_FRONT / 3:
             return math.inf
-        return 2e-4 + 5e-6 * self.states + 1.2e-8 * section**3 * self.longest / self.second
+        return 2e-4 + 6e-6 * self.states + 1.8e-8 * section**3 * self.longest / self.second
 
     @property
     def sweep_seconds(self) -> float:
         """Of one double sweep."""
-        return 5e-6 + 2e-8 * self.states + 3e-9 * self.moves
+        return 5e-6 + 2.5e-8 * self.states + 4e-9 * self.moves
 
-    def seconds(self, rewards: int) -> float:
+    def iteration_seconds(self, rewards: int, rough: int) -> float:
+        return (rewards + rough / 3) * self.sweeps * self.sweep_seconds
+
+    def seconds(self, rewards: int, rough: int = 0) -> float:
         """Of the search and the cheaper solver."""
         if math.isinf(self.search_seconds):
             return math.inf
-        return self.search_seconds + min(self.elimination_seconds, rewards * self.sweeps * self.sweep_seconds)
+        return self.search_seconds + min(self.elimination_seconds, self.iteration_seconds(rewards, rough))

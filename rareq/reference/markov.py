@@ -4,18 +4,20 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rareq.arrays import Flags, Floats, Ints
 from rareq.clock import Clock
 from rareq.errors import UnsupportedError
 from rareq.model.graph import reachable
-from rareq.model.modulated import Model, is_jackson, phases_of, switching_of, visited_phases
+from rareq.model.modulated import Model, phases_of, switching_of, visited_phases
 from rareq.model.nodes import room
 from rareq.model.overflow import Goal, Overflow, goal_of
 from rareq.reference.chain import log_values
 from rareq.reference.cost import Budget
 from rareq.reference.rules import FAIL, HIT
-from rareq.reference.space import FIRST_MARGIN, Space
+from rareq.reference.space import Space
+from rareq.reference.truncation import FIRST_MARGIN, settle
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,10 +46,11 @@ def probability(space: Space, clock: Clock, budget: Budget) -> tuple[float, Floa
     def trial(walls: Floats) -> tuple[float, Floats]:
         seeds, weights = space.layout.fresh(space.start, space.phase)
         found = space.search(walls, seeds, clock, budget)
-        logs = _mixed(log_values(found.chain, np.delete(found.tallies, FAIL, 1), len(seeds), clock, budget), weights)
+        rewards = np.delete(found.tallies, FAIL, axis=1)
+        logs = _mixed(log_values(found.chain, rewards, len(seeds), clock, budget, len(space.cut(walls))), weights)
         return min(float(logs[0]), 0.0), _over(logs[1:], logs[0])
 
-    return space.settle(trial, 1, budget, bounded=True)
+    return settle(space, trial, 1, budget, bounded=True)
 
 
 def landscape(space: Space, clock: Clock, budget: Budget) -> Landscape:
@@ -55,7 +58,7 @@ def landscape(space: Space, clock: Clock, budget: Budget) -> Landscape:
     walls = space.walls(FIRST_MARGIN)
     if len(space.cut(walls)):
         walls = probability(space, clock, budget)[1]
-    budget.require(space.size(walls).seconds(1), f"solving for its {space.size(walls)}")
+    budget.require(space.size(walls).seconds(1), f"solving for {space.size(walls)}")
     found = space.search(walls, space.layout.fresh(space.start, space.phase)[0], clock, budget)
     logs = log_values(found.chain, found.tallies[:, [HIT]], len(found.states), clock, budget)[:, 0]
     states = found.states.astype(np.int64)
@@ -65,7 +68,7 @@ def landscape(space: Space, clock: Clock, budget: Budget) -> Landscape:
 def mean_time(overflow: Overflow, clock: Clock, budget: Budget) -> float:
     """Return the log mean time to overflow.
 
-    The time is split at the visits to one empty state, the anchor, because sweeps would need about as many rounds as
+    The time is split at the visits to one state, the anchor, because sweeps would need about as many rounds as
     the whole time has moves.
     """
     model, goal = overflow.network, goal_of(overflow)
@@ -73,11 +76,11 @@ def mean_time(overflow: Overflow, clock: Clock, budget: Budget) -> float:
 
     def trial(walls: Floats) -> tuple[float, Floats]:
         starts, weights = space.layout.fresh(space.start, space.phase)
-        anchor = space.layout.fresh(0 * space.start, lasting_phase(model, space.phase))[0][:1]
+        anchor = _anchor(space, walls, clock, budget)
         others = (starts != anchor).any(axis=1)
         found = space.search(walls, np.concatenate([anchor, starts[others]]), clock, budget, anchored=True)
         rewards = np.insert(found.tallies, FAIL + 1, 1.0, axis=1)
-        logs = log_values(found.chain, rewards, 1 + others.sum(), clock, budget)
+        logs = log_values(found.chain, rewards, 1 + others.sum(), clock, budget, len(space.cut(walls)))
         if logs[0, HIT] == -math.inf:  # The anchor never leads to the level.
             from_anchor = np.append(math.inf, np.full(len(space.cut(walls)), -math.inf))
         else:
@@ -88,12 +91,12 @@ def mean_time(overflow: Overflow, clock: Clock, budget: Budget) -> float:
         time, *harms = _mixed(rows, weights)
         return float(time), np.array(harms)
 
-    return space.settle(trial, 3, budget)[0]
+    return settle(space, trial, 3, budget)[0]
 
 
 def loss(model: Model, lossy: Flags, clock: Clock, budget: Budget) -> float:
     """Return the log of the customers lost over those who arrive, between two visits to an anchor state."""
-    phase = lasting_phase(model, 0)
+    phase = _lasting_phase(model, 0)
     if not reachable(switching_of(model).T > 0, visited_phases(model, phase))[visited_phases(model, 0)].all():
         raise UnsupportedError(
             "switching lets the background chain settle in different groups of phases, each with a long run of its "
@@ -103,24 +106,32 @@ def loss(model: Model, lossy: Flags, clock: Clock, budget: Budget) -> float:
     arrivals = np.array([network.arrival_rates.sum() for network in phases_of(model)])
 
     def trial(walls: Floats) -> tuple[float, Floats]:
-        # Any state that recurs will do, but sweeps are quicker the more often it does.
-        crowded = is_jackson(model) & (space.loads > 1)
-        anchor = space.layout.fresh(np.where(crowded, np.minimum(walls, space.tops), 0).astype(np.int64), phase)[0][:1]
-        found = space.search(walls, anchor, clock, budget, anchored=True, lossy=lossy)
-        rewards = np.column_stack([found.tallies[:, FAIL + 1 :], arrivals[found.states[:, model.size]]])
+        found = space.search(walls, _anchor(space, walls, clock, budget), clock, budget, anchored=True, lossy=lossy)
+        cuts = len(space.cut(walls))
         if len(found.states) == 1:
-            return -math.inf, np.full(len(space.cut(walls)), -math.inf)
-        *turned_away, lost, arrived = log_values(found.chain, rewards, 1, clock, budget)[0]
+            return -math.inf, np.full(cuts, -math.inf)
+        arriving = arrivals[found.states[:, model.size]]
+        rewards = np.column_stack([arriving, found.tallies[:, -1], found.tallies[:, FAIL + 1 : -1]])
+        arrived, lost, *turned_away = log_values(found.chain, rewards, 1, clock, budget, cuts)[0]
         if arrived == math.inf:
             raise UnsupportedError(
                 "The network can fill so that it never empties again, and the exact loss needs it to."
             )
         return float(lost - arrived), _over(np.array(turned_away), lost)
 
-    return space.settle(trial, 2, budget)[0]
+    return settle(space, trial, 2, budget)[0]
 
 
-def lasting_phase(model: Model, phase: int) -> int:
+def _anchor(space: Space, walls: Floats, clock: Clock, budget: Budget) -> NDArray[np.int32]:
+    """Return one state at which to split the chain's path. Sweeps are quicker the more often it recurs."""
+    empty = space.layout.fresh(0 * space.start, _lasting_phase(space.model, space.phase))[0][:1]
+    if space.size(walls).elimination_seconds < 0.3 or np.prod(1 - np.minimum(space.loads, 1)) > 0.05:
+        return empty
+    found = space.search(walls, empty, clock, budget)
+    return found.states[[found.chain.favourite(0)]]
+
+
+def _lasting_phase(model: Model, phase: int) -> int:
     """Return a phase that the background chain can reach from `phase`, and then keeps coming back to."""
     edges = switching_of(model) > 0
     while True:

@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rareq.arrays import Floats, Ints
+from rareq.clock import Clock
 from rareq.model.modulated import Model, phases_of
 from rareq.model.moves import OUTSIDE, moves_of
 from rareq.reference.stages import Stages, stages_of
@@ -86,13 +87,14 @@ class Layout:
                 logs[row] += log
         return states, logs
 
-    def rules(self, walls: Floats, tallies: dict[int, int]) -> Rules:
+    def rules(self, walls: Floats, tallies: dict[int, int], clock: Clock) -> Rules:
         """Return the rules when node i turns customers away at the count `walls[i]`, into the tally `tallies[i]`."""
         moves, rates, table = self.moves, [], []
         guards: list[tuple[int, int, int]] = []
         effects: list[tuple[int, int]] = []
 
         def add(base: Floats, first: Part, last: Part, move: int = 0, about: tuple[int, ...] = (0, NONE, NONE)) -> None:
+            clock.check()
             rates.append(base * (first.factor * last.factor))
             table.append((move, *first.scale, *about, last.tally, len(guards), len(effects)))
             guards.extend(first.guards + last.guards)

@@ -17,7 +17,7 @@ from rareq.model.modulated import Model, is_markov, phases_of
 from rareq.model.moves import Tilt
 from rareq.model.nodes import label, room
 from rareq.model.overflow import Overflow, check_working, goal_of, links, settled_probability
-from rareq.reference import markov, single, variance
+from rareq.reference import markov, single, truncation, variance
 from rareq.reference.cost import MAX_SECONDS, Budget
 from rareq.reference.markov import Landscape
 from rareq.reference.single import SingleQueue
@@ -38,7 +38,7 @@ def planned_seconds(overflow: Overflow) -> float:
     if settled_probability(overflow) is not None:
         return 0.0
     queue = _single_queue(overflow.network, goal_of(overflow).total)
-    return _allowed(queue.seconds if queue else markov.attempt_space(overflow).planned_seconds(1))
+    return _allowed(queue.seconds if queue else truncation.planned_seconds(markov.attempt_space(overflow), 1))
 
 
 def planned_loss_seconds(model: Model) -> float:
@@ -49,7 +49,7 @@ def planned_loss_seconds(model: Model) -> float:
     if not lossy.any():
         return 0.0
     queue = _single_queue(model, room(model)[0] + 1)
-    return _allowed(queue.seconds if queue else markov.loss_space(model, lossy, 0).planned_seconds(2))
+    return _allowed(queue.seconds if queue else truncation.planned_seconds(markov.loss_space(model, lossy, 0), 2))
 
 
 def log_probability(overflow: Overflow, clock: Clock, budget: float = math.inf) -> float:

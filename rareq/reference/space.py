@@ -1,7 +1,6 @@
-"""The finite set of states on which a question is solved: how large it is, and where unbounded nodes are cut."""
+"""The finite set of states on which a question is solved, and how large it is."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,26 +9,15 @@ from numpy.typing import NDArray
 
 from rareq.arrays import Flags, Floats, Ints
 from rareq.clock import Clock
-from rareq.errors import TooLargeError
 from rareq.model.graph import reachable
 from rareq.model.modulated import Model, joins_shortest, phases_of, switching_of, visited_phases
 from rareq.model.network import loads_of
-from rareq.model.nodes import label
 from rareq.model.overflow import Goal, links
 from rareq.reference._explore import explore
 from rareq.reference.chain import Chain
 from rareq.reference.cost import MAX_STATES, Budget, Size
 from rareq.reference.rules import FAIL, HIT, Layout
-from rareq.reference.stages import stage_count
-
-FIRST_MARGIN = 16
-"""How far above its start a node is cut at first."""
-
-HARMLESS = math.log(1e-10)
-"""A cut that turns away fewer customers than this, in relation to the answer, needs no check."""
-
-SETTLED = 1e-8
-"""The relative change at which doubling the cuts ends."""
+from rareq.reference.stages import branch_count, stage_count
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,10 +27,6 @@ class Search:
     states: NDArray[np.int32]
     chain: Chain
     tallies: Floats
-
-
-Trial = Callable[[Floats], tuple[float, Floats]]
-"""Maps the walls to a log answer and, for each node that is cut, the log of the relative harm that this can do."""
 
 
 class Space:
@@ -117,10 +101,14 @@ class Space:
         if shared.any():
             states *= _ways_below(goal.total, tops[shared], spreads[shared])
         inner = sum(streams) + sum(stages) - 2 * len(stages)
-        moves = self.moves + np.count_nonzero(switching_of(self.model)) / phases + min(inner, 4 * len(stages))
+        branches = max(map(branch_count, network.arrivals + network.services))
+        moves = (
+            self.moves * branches + np.count_nonzero(switching_of(self.model)) / phases + min(inner, 4 * len(stages))
+        )
+        rules = 2 * self.moves * branches**3 + phases + inner
         second, longest = sorted([1.0, *(tops + 1).tolist()])[-2:]
         width = self.model.size + sum(count for count in stages if count > 1) + 1
-        return Size(states, states * moves, width, longest, second, self._sweeps(tops, max(streams + stages)))
+        return Size(states, states * moves, width, longest, second, self._sweeps(tops, max(streams + stages)), rules)
 
     def _sweeps(self, tops: Floats, stages: int) -> float:
         """Guess the sweeps from the moves that the slowest node takes to forget where it was."""
@@ -150,62 +138,16 @@ class Space:
         The tallies are `HIT`, `FAIL`, the customers turned away by each cut, and last those lost at `lossy` nodes.
         """
         size = self.size(walls)
-        budget.spend(size.search_seconds, f"listing its {size}")
+        budget.spend(size.search_seconds, f"listing {size}")
         tallies = {node: FAIL + 1 + k for k, node in enumerate(self.cut(walls).tolist())}
         if lossy is not None:
             tallies |= dict.fromkeys(np.flatnonzero(lossy).tolist(), FAIL + 1 + len(tallies))
-        rules = self.layout.rules(walls, tallies)
-        states, *moves, found = explore(rules, self.goal, seeds, int(size.states), anchored, factors, clock)
-        chain = Chain(*moves, found[:, HIT] + found[:, FAIL], states[:, : self.model.size], size.sweeps)  # type: ignore[call-arg,arg-type]
+        rules = self.layout.rules(walls, tallies, clock)
+        states, starts, targets, rates, found = explore(
+            rules, self.goal, seeds, int(size.states), anchored, factors, clock
+        )
+        chain = Chain(starts, targets, rates, found[:, HIT] + found[:, FAIL], states[:, : self.model.size], size.sweeps)
         return Search(states, chain, found)
-
-    def settle(self, trial: Trial, rewards: int, budget: Budget, *, bounded: bool = False) -> tuple[float, Floats]:
-        """Double the cuts until they do not matter, and return the log answer and the walls that gave it.
-
-        `rewards` is how many a trial solves for, apart from those of the cuts. With `bounded`, harm that grows as
-        the cuts double means that the attempt escapes to where they cannot see, so the answer is not yet trusted.
-        """
-        margins = np.full(self.model.size, float(FIRST_MARGIN))
-        previous, harm = math.nan, math.inf
-        while True:
-            walls = self.walls(margins)
-            size, cut = self.size(walls), self.cut(walls)
-            try:
-                budget.require(size.seconds(rewards + len(cut)), f"solving for its {size}")
-                value, harms = trial(walls)
-            except TooLargeError as error:
-                raise TooLargeError(self._blame(cut) + str(error)) from None
-            doubtful = cut[harms > HARMLESS]
-            # The likeliest way to the level may first fill another node about as high, and show no sooner.
-            deep = (margins[doubtful] >= self.depth * self.feeding[doubtful]).all()
-            steady = (value == previous or abs(value - previous) < SETTLED) and not (
-                bounded and harms.max(initial=-math.inf) > harm + 1e-3
-            )
-            if not len(doubtful) or (steady and deep):
-                return value, walls
-            previous, harm = value, harms.max()
-            margins[doubtful] *= 2
-
-    def planned_seconds(self, rewards: int) -> float:
-        """Return the nominal cost of `settle`, if the cuts end where the loads suggest."""
-        loads = np.clip(self.loads, 1e-9, 1e9)
-        decay = np.maximum(np.abs(np.log(loads)), 1e-9)
-        needed = np.maximum(40 / decay, 2 * self.depth * self.feeding)
-        margin, seconds = float(FIRST_MARGIN), 0.0
-        while True:
-            walls = self.walls(np.minimum(margin, np.maximum(FIRST_MARGIN, 2 ** np.ceil(np.log2(needed)))))
-            cut = self.cut(walls)
-            seconds += self.size(walls).seconds(rewards + len(cut))
-            if math.isinf(seconds) or (needed[cut] <= margin).all():
-                return seconds
-            margin *= 2
-
-    def _blame(self, cut: Ints) -> str:
-        """Name an overloaded node among those that are cut."""
-        for node in cut[self.loads[cut] >= 1 - 1e-9][:1].tolist():
-            name = label(self.model.names, node)
-            return f"The queue at {name} is overloaded, with a load of {self.loads[node]:.4g}, and has no level. "
-        return ""
 
 
 def _spreads(stages: int, busy: float) -> float:

@@ -39,6 +39,11 @@ def stage_count(timing: Timing) -> int | None:
     return None
 
 
+def branch_count(timing: Timing) -> int:
+    """Return in how many of its stages a time can begin."""
+    return (stage_count(timing) or 1) if isinstance(timing, Hyperexponential) else 1
+
+
 def stages_of(timing: Timing) -> Stages | None:
     """Return the stages of a time that has several, and None for an exponential one."""
     count = stage_count(timing) or 1

@@ -13,6 +13,7 @@ from rareq.reference.chain import log_values
 from rareq.reference.cost import MAX_BYTES, Budget, refuse
 from rareq.reference.rules import FAIL, HIT
 from rareq.reference.space import Search, Space
+from rareq.reference.truncation import settle
 
 ROWS = 4096
 """States that the tilt is given at once."""
@@ -29,13 +30,13 @@ def second_moment(space: Space, tilt: Tilt, clock: Clock, budget: Budget) -> flo
         cut = space.cut(walls)
         value = _second_moment_within(space, walls, tilt, clock, budget)
         history.append(value)
-        if len(history) > 2 and math.isfinite(history[-3]) and (walls - space.start)[cut].min(initial=0) >= far:
+        if len(history) > 2 and math.isfinite(history[-3]) and (walls - space.start)[cut].max(initial=0) >= far:
             value = math.inf if value - history[-2] > max(history[-2] - history[-3], 1) else value
         # The paths that a cut ends only add to the moment, so one that is infinite stays so.
         return value, np.full(len(cut), -math.inf if value == math.inf else 0.0)
 
     far = RUNAWAY * max(space.depth, 32)
-    return space.settle(trial, 2, budget)[0]
+    return settle(space, trial, 2, budget)[0]
 
 
 def _second_moment_within(space: Space, walls: Floats, tilt: Tilt, clock: Clock, budget: Budget) -> float:
@@ -54,7 +55,7 @@ def _second_moment_within(space: Space, walls: Floats, tilt: Tilt, clock: Clock,
         if missed.tallies[:, HIT].any() or alive[missed.chain.targets].any():
             return math.inf
     totals = rates.sum(axis=1, keepdims=True)
-    with np.errstate(over="ignore"):
+    with np.errstate(over="ignore", divide="ignore"):
         factors = np.divide(rates, totals**2 * chances, out=np.zeros_like(rates), where=(rates > 0) & ~forbidden)
     weighted = _search(space, walls, clock, budget, np.minimum(factors, 1e150))
     return float(log_values(replace(weighted.chain, escapes=None), weighted.tallies[:, [HIT]], 1, clock, budget)[0, 0])
@@ -67,10 +68,10 @@ def moves_made(space: Space, tilt: Tilt, clock: Clock, budget: Budget) -> float:
         rates, chances = _tabulate(space, _search(space, walls, clock, budget), tilt, clock)
         tilted = _search(space, walls, clock, budget, np.divide(chances, rates, out=chances, where=rates > 0))
         rewards = np.insert(tilted.tallies[:, FAIL + 1 :], 0, rates.any(axis=1), axis=1)
-        logs = log_values(tilted.chain, rewards, 1, clock, budget)[0]
+        logs = log_values(tilted.chain, rewards, 1, clock, budget, len(space.cut(walls)))[0]
         return float(logs[0]), logs[1:]
 
-    return space.settle(trial, 1, budget)[0]
+    return settle(space, trial, 1, budget)[0]
 
 
 def _search(space: Space, walls: Floats, clock: Clock, budget: Budget, factors: Floats | None = None) -> Search:

@@ -12,6 +12,7 @@ cdef extern from *:
     const double STEP "WIDE_STEP"
     const double EDGE "WIDE_EDGE"
     const int64_t NEVER "WIDE_NEVER"  # The exponent of infinity, and negated that of zero.
+    bint likely(bint) nogil  # Cython's own hint to the compiler.
 
 
 # The value is mantissa * STEP ** exponent, with the mantissa in [1 / EDGE, EDGE). Steps this long leave neighbours
@@ -22,13 +23,17 @@ cdef struct Wide:
 
 
 cdef inline Wide wide(double mantissa, int64_t exponent) noexcept nogil:
-    """Normalise a finite mantissa."""
+    """Normalise a mantissa."""
+    if likely(1 / EDGE <= mantissa < EDGE):
+        return Wide(mantissa, exponent)
     while mantissa < 1 / EDGE:
         if mantissa <= 0:
             return Wide(0, -NEVER)
         mantissa *= STEP
         exponent -= 1
     while mantissa >= EDGE:
+        if mantissa == INFINITY:
+            return Wide(1, NEVER)
         mantissa *= 1 / STEP
         exponent += 1
     return Wide(mantissa, exponent)
@@ -58,7 +63,7 @@ cdef inline Wide plus(Wide a, Wide b) noexcept nogil:
 
 cdef inline void add(Wide *total, double mantissa, int64_t exponent) noexcept nogil:
     """Add a term that need not be normalised."""
-    if exponent == total.exponent and total.mantissa + mantissa < EDGE:
+    if likely(exponent == total.exponent and total.mantissa + mantissa < EDGE):
         total.mantissa += mantissa
     else:
         total[0] = plus(total[0], wide(mantissa, exponent))

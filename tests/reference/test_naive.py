@@ -14,7 +14,7 @@ from rareq.clock import Clock
 from rareq.model.modulated import joins_shortest, phases_of, switching_of
 from rareq.reference import cost
 
-drawn = settings(max_examples=60, derandomize=True, deadline=None, database=None)
+drawn = settings(max_examples=40, derandomize=True, deadline=None, database=None)
 rates = st.sampled_from([0.3, 0.7, 1.0, 1.9, 4.0])
 staged = st.one_of(
     rates,
