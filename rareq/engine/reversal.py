@@ -2,6 +2,7 @@
 
 import enum
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -48,8 +49,11 @@ class ReversalTables(NamedTuple):
     log_tails: Floats | None
 
 
-def backward_job(entries: Entries, horizon: float) -> Job:
-    """Return the job whose value is the probability that a busy cycle enters the set."""
+def backward_job(entries: Entries, horizon: float, late_share: float) -> Job:
+    """Return the job whose value is the probability that a busy cycle enters the set.
+
+    `late_share` bounds the chance that a walk comes back to the set after it has passed every coin, or the horizon.
+    """
     flows, size, convolution = entries.flows, len(entries.limits), entries.convolution
     rates = flows.server_rates(flows.destination)
     backward = Routes.of(flows.destination, flows.source, rates, flows.servers, np.full(size, math.inf))
@@ -78,8 +82,11 @@ def backward_job(entries: Entries, horizon: float) -> Job:
         log_sums=convolution.log_sums if convolution else None,
         log_tails=convolution.log_tails if convolution else None,
     )
+    heaviest = 2.0 ** min(int(tables.ladders["coins"].max()), 1000) if horizon == math.inf else math.inf
     # With the control variate, most cycles can give one and the same result, while the rare others hold the variance.
-    return Job(Backward, tables, backward.move_seconds, log_scale=entries.log_bound, unseen=1.0)
+    return Job(
+        Backward, tables, backward.move_seconds, log_scale=entries.log_bound, unseen=1.0, remote=(heaviest, late_share)
+    )
 
 
 def with_sequel(job: Job, entries: Entries, sequel: Sequel, room: Floats, loss_values: Floats | None = None) -> Job:
@@ -88,7 +95,7 @@ def with_sequel(job: Job, entries: Entries, sequel: Sequel, room: Floats, loss_v
     forward = Routes.of(flows.source, flows.destination, flows.server_rates(flows.source), flows.servers, room)
     values = job.tables.loss_values if loss_values is None else np.append(loss_values, 0.0)
     tables = job.tables._replace(forward=forward, sequel=sequel, loss_values=values)
-    return Job(Backward, tables, job.move_seconds, job.log_scale, unseen=float(sequel == Sequel.LOSSES))
+    return replace(job, tables=tables, unseen=float(sequel == Sequel.LOSSES))
 
 
 def _spans(parts: list[np.ndarray]) -> Ints:
@@ -114,9 +121,8 @@ def _ladder(log_profile: Floats) -> np.ndarray:
 def _shares(entries: Entries, chances: Floats) -> Floats:
     """Return, for each target and node, the chances that a customer leaving the node in reverse leaves or joins it."""
     flows, shares = entries.flows, np.zeros((*entries.targets.shape, 2))
-    leaves = entries.targets.any(axis=0)[flows.destination]
-    joins = entries.targets.any(axis=0)[flows.source]
-    target = entries.targets.argmax(axis=0)
+    counted, target = entries.targets.sum(axis=0) > 0, entries.targets.argmax(axis=0)
+    leaves, joins = counted[flows.destination], counted[flows.source]
     crosses = ~(leaves & joins & (target[flows.destination] == target[flows.source]))
     for column, (chosen, ends) in enumerate([(leaves & crosses, flows.destination), (joins & crosses, flows.source)]):
         np.add.at(shares[:, :, column], (target[ends[chosen]], flows.destination[chosen]), chances[chosen])

@@ -14,6 +14,8 @@ class Method(ABC):
     """A way to simulate an overflow. A subclass is a frozen dataclass whose fields are its parameters."""
 
     name: ClassVar[str]
+    unproven: ClassVar[bool] = False
+    """Whether no theory speaks for its variance, so that it is checked exactly wherever that is cheap."""
 
     @abstractmethod
     def misfit(self, overflow: Overflow) -> str | None:

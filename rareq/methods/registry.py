@@ -3,8 +3,12 @@
 from typing import Any
 
 from rareq.errors import ModelError, UnsupportedError
+from rareq.methods.balanced import Balanced
 from rareq.methods.base import Method
+from rareq.methods.cross_entropy import CrossEntropy
 from rareq.methods.crude import Crude
+from rareq.methods.kroese_nicola import KroeseNicola
+from rareq.methods.miretskiy import Miretskiy
 from rareq.methods.nicola_zaburnenko import NicolaZaburnenko
 from rareq.methods.parekh_walrand import ParekhWalrand
 from rareq.methods.reversal import Reversal
@@ -16,6 +20,10 @@ _CLASSES: list[type[Method]] = [
     Crude,
     ParekhWalrand,
     NicolaZaburnenko,
+    CrossEntropy,
+    Balanced,
+    KroeseNicola,
+    Miretskiy,
 ]
 METHODS = {method.name: method for method in _CLASSES}
 

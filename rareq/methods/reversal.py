@@ -20,8 +20,8 @@ SHORT_CYCLE = 10_000
 """A network that empties within this many moves on average is always walked to the end."""
 SETTLING = 20
 """Relaxation times after which a walk has forgotten where it began."""
-UNNOTICED = 0.01
-"""A share of the requested error that may be neglected."""
+TOLERATED = 0.25
+"""The share of the requested error that cutting walks off may take up."""
 
 
 @dataclass(frozen=True)
@@ -66,16 +66,17 @@ def entries_of(overflow: Overflow, run: Run) -> Entries:
 def probability_job(overflow: Overflow, entries: Entries, run: Run) -> Job:
     """Return the job for a busy cycle's chance of overflow.
 
-    A large network takes ages to empty, and a walk that survives the roulette would hold the run up for as long. Once
-    it has settled, its chance of overflowing before it empties is about the bound itself, over the chance that a busy
-    cycle gets going at all. Where that cannot be noticed, it is cut off there.
+    A walk that has settled among typical states may still overflow before it empties. The chance of that is about the
+    bound itself, over the chance that a busy cycle gets going at all. The roulette lets so few walks get there that
+    the error bar has to allow for it. And as a large network takes ages to empty, those few would hold the run up, so
+    they are cut off where the allowance is small.
     """
     assert isinstance(overflow.network, Network)
     flows = entries.flows
     gets_going = min(overflow.network.throughputs[flows.nodes].min() / flows.inflow, 1)
-    unnoticed = entries.log_bound < math.log(UNNOTICED * run.options.relative_error * gets_going)
-    cut = unnoticed and not empties_often(flows)
-    return backward_job(entries, settling_time(overflow.network, entries) if cut else math.inf)
+    late_share = math.exp(min(entries.log_bound - math.log(gets_going), 0))
+    cut = late_share < TOLERATED * run.options.relative_error and not empties_often(flows)
+    return backward_job(entries, settling_time(overflow.network, entries) if cut else math.inf, late_share)
 
 
 def empties_often(flows: Flows) -> bool:

@@ -50,7 +50,7 @@ def factors_of(tilted: Floats, own: Floats) -> Floats:
 
 
 def tabulated_job(overflow: Overflow, tilt: Tilt, extent: Sequence[int] | Ints, run: Run) -> Job:
-    """Tabulate a tilt over counts 0 to `extent[i]`. Beyond them, each move keeps its last factor on the model's rate."""
+    """Tabulate a tilt over counts 0 to `extent[i]`. Beyond, each move keeps its last factor on the model's rate."""
     moves = moves_of(overflow.network)
     table = np.empty(table_shape(moves, extent))
     rows = table.reshape(-1, len(moves))

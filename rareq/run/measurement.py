@@ -43,7 +43,11 @@ class Measurement:
             return cls(0.0, math.inf, cycles=n)
         mean, second, third, fourth = (total / n for total in tally.powers)
         variance = max(second - mean**2, 0.0)
-        unseen = math.ldexp(job.unseen, min(-tally.exponent, 500)) / n
+        one_more = math.ldexp(1 / n, min(-tally.exponent, 500))
+        size, share = job.remote
+        unseen = max(
+            job.unseen * one_more, share * abs(mean) if size == math.inf else min(share * abs(mean), size * one_more)
+        )
         # Sums of powers resolve a spread down to about 1e-7 of the mean.
         error = math.sqrt(max(variance, 1e-14 * second) / (n - 1) + unseen**2) if n > 1 else math.inf
         central_fourth = fourth - 4 * mean * third + 6 * mean**2 * second - 3 * mean**4

@@ -11,7 +11,7 @@ from typing import Self
 
 from rareq.arrays import Seed
 from rareq.clock import Clock
-from rareq.engine.job import Job
+from rareq.engine.job import Job, Loop
 from rareq.engine.tally import Tally
 from rareq.errors import RareqWarning
 from rareq.run.chunks import Chunk, Work, chunk_sizes, seed_words
@@ -57,15 +57,19 @@ class Run:
 
     def pilot(self, job: Job, cycles: int, max_moves: float) -> Tally | None:
         """Run a few cycles on this thread. Return None if they need more than `max_moves`. May raise `OutOfTime`."""
+        loop, done = self.rehearse(job, cycles, max_moves)
+        return loop.tally() if done else None
+
+    def rehearse(self, job: Job, cycles: int, max_moves: float) -> tuple[Loop, bool]:
+        """Run a pilot, and return its loop and whether it finished."""
         work = Work.of(job)
         loop = work.open(Chunk(self.options.rng, (next(self._jobs), 0), cycles))
         step, done, allowed = int(min(work.slice_moves, max_moves)) + 1, False, 0
         while not done and allowed < max_moves:
             self.check()
             done, allowed = loop.advance(step), allowed + step
-        tally = loop.tally()
-        self.events += tally.moves
-        return tally if done else None
+        self.events += loop.tally().moves
+        return loop, done
 
     def measure(self, job: Job, *, relative_error: float | None = None, log_beside: float = -math.inf) -> Measurement:
         """Run a job until its error is small enough, or for the `cycles` asked for, or until the time is up.

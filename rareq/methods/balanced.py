@@ -1,0 +1,55 @@
+"""Balanced likelihood ratios. The rules are in `engine/balanced.pxi`."""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+
+from rareq.engine.job import Job
+from rareq.engine.lanes import MAX_MOVES, MAX_STACK_ENTRIES, Kernel, lanes_job
+from rareq.methods.base import Method, not_jackson
+from rareq.model.moves import moves_of
+from rareq.model.network import Network
+from rareq.model.overflow import Overflow, goal_of
+from rareq.run.run import Run
+from rareq.theory.product_form import overload
+from rareq.theory.tandem import is_tandem
+
+
+@dataclass(frozen=True)
+class Balanced(Method):
+    """Make each customer's departure cancel the likelihood ratios of its earlier moves (Dhamodaran 2004).
+
+    It estimates the chance that a tandem's last buffer reaches the level before that buffer empties. Every cycle
+    overflows, and no weight is above 1. The first buffer may be finite. The thesis covers two nodes; in a longer
+    tandem each further move gets a stack of its own.
+    """
+
+    name: ClassVar[str] = "balanced"
+
+    def misfit(self, overflow: Overflow) -> str | None:
+        network, goal = overflow.network, goal_of(overflow)
+        if reason := not_jackson(network):
+            return reason
+        assert isinstance(network, Network)
+        last = [network.size - 1]
+        if not (1 < network.size < MAX_MOVES and is_tandem(network) and network.arrivals[0]):
+            return f"it needs a tandem of 2 to {MAX_MOVES - 1} nodes"
+        if set(network.servers) != {1} or np.isfinite(goal.room[1:]).any():
+            return "it needs one server at each node, and no finite buffer but the first"
+        if np.flatnonzero(goal.counted).tolist() != last or list(overflow.until_empty) != last:
+            return f"it needs the last node to overflow before it empties, with nodes={last} and until_empty={last}"
+        if goal.start.max() > 1:
+            return "it needs a start with at most one customer at each node"
+        if 2 * goal.total * network.size > MAX_STACK_ENTRIES:
+            return f"it needs a level of at most {MAX_STACK_ENTRIES // (2 * network.size):,}"
+        return overload(network)
+
+    def prepare(self, overflow: Overflow, run: Run) -> Job:
+        moves, room = moves_of(overflow.network), goal_of(overflow).room[0]
+        moves = replace(moves, base=moves.base / moves.base.sum())
+        arrival, first, second = moves.base[0, :3]
+        # The thesis's text boosts the transfer only if first < second. Its tables also do at a tie with a finite buffer.
+        boosted = first < second or (first == second and np.isfinite(room))
+        table = np.array([arrival / (arrival + second), 0.5 * boosted, (first <= second) / room])
+        return lanes_job(overflow, moves, Kernel.BALANCED, table)

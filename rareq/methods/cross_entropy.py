@@ -1,0 +1,130 @@
+"""The adaptive, state-dependent change of measure."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+
+from rareq.arrays import Floats, Ints
+from rareq.engine.job import Job
+from rareq.engine.lanes import Kernel
+from rareq.methods.base import Method
+from rareq.methods.tabulated import factor_job, factors_of, not_tabular
+from rareq.model import checks
+from rareq.model.moves import Moves, moves_of
+from rareq.model.overflow import Overflow, goal_of
+from rareq.run.run import Run
+
+LAYERS = 6
+MAX_ENTRIES = 1_000_000
+CYCLES, MAX_MOVES = 20_000, 3e7
+"""For one round of training."""
+FINAL_ROUNDS = 5
+STEP = 0.7
+"""How far a round moves a class toward what it saw, if many paths showed it ..."""
+EVIDENCE = 10
+"""... and the effective number of paths at which it moves half as far."""
+FLOOR = 0.02
+"""No move becomes rarer than this share of its own probability."""
+
+
+@dataclass(frozen=True)
+class CrossEntropy(Method):
+    """Learn how the paths that overflow move, and simulate that way (de Boer and Nicola 2002).
+
+    States whose counts agree up to `layers` form a class with one row of probabilities. The rows are trained at rising
+    levels and then frozen, and fresh cycles give the estimate. A class that overflowing paths seldom visit is learned
+    badly, so it does best where the nodes are loaded alike.
+
+    Parameters
+    ----------
+    layers : int, optional
+        By default 6, or fewer if the table would be too large to learn.
+    """
+
+    name: ClassVar[str] = "cross-entropy"
+    unproven: ClassVar[bool] = True
+    layers: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.layers is not None:
+            object.__setattr__(self, "layers", checks.count(self.layers, "layers"))
+
+    def misfit(self, overflow: Overflow) -> str | None:
+        if reason := not_tabular(overflow.network):
+            return reason
+        too_many = self._shape(overflow, moves_of(overflow.network)) is None
+        return f"its table would have more than {MAX_ENTRIES:,} probabilities to learn" if too_many else None
+
+    def _shape(self, overflow: Overflow, moves: Moves) -> tuple[int, ...] | None:
+        goal = goal_of(overflow)
+        for layers in [self.layers] if self.layers else range(LAYERS, 1, -1):
+            extent = np.minimum(np.minimum(goal.room, goal.ceilings), layers)
+            shape = (len(moves.base), *(int(count) + 1 for count in extent), len(moves))
+            if math.prod(shape) <= MAX_ENTRIES:
+                return shape
+        return None
+
+    def prepare(self, overflow: Overflow, run: Run) -> Job:
+        moves = moves_of(overflow.network)
+        shape = self._shape(overflow, moves)
+        assert shape is not None
+        learner = _Learner(moves, shape)
+        for stage in _stages(overflow):
+            loop, _ = run.rehearse(factor_job(stage, moves, learner.table, Kernel.TRAINING), CYCLES, MAX_MOVES)
+            learner.learn(loop.lessons)  # type: ignore[attr-defined]
+        job = factor_job(overflow, moves, learner.table)
+        if learner.known[learner.parents != np.arange(len(learner.known))].all():
+            return job
+        return replace(job, warnings=("Training saw too little of some states, so the variance may be far larger.",))
+
+
+class _Learner:
+    """The table of factors on the model's rates, and which of its rows have had enough evidence."""
+
+    def __init__(self, moves: Moves, shape: tuple[int, ...]) -> None:
+        self.table = np.ones(shape)
+        self.rows = self.table.reshape(-1, len(moves))
+        self.known = np.zeros(len(self.rows), dtype=bool)
+        phases, *counts = np.unravel_index(np.arange(len(self.rows)), shape[:-1])
+        states = np.column_stack(counts)
+        # The shortest queue among the clipped counts need not be the true one, so any may get an arrival.
+        self.own = _normalised(replace(moves, shortest=False).rates(states, phases))
+        self.populations = states.sum(axis=1)
+        states[np.arange(len(states)), states.argmax(axis=1)] -= states.max(axis=1) > 1
+        self.parents: Ints = np.ravel_multi_index((phases, *states.T), shape[:-1])
+
+    def learn(self, lessons: Floats) -> None:
+        """Take a step toward the weighted frequencies of the moves on the paths that overflowed."""
+        lessons = lessons.reshape(*self.rows.shape, 4)
+        weights, squares = lessons[:, 0, 1], lessons[:, 0, 2]
+        paths = np.divide(weights**2, squares, out=np.zeros_like(weights), where=squares > 0)
+        step = (STEP * paths / (paths + EVIDENCE))[:, None]
+        chances = (1 - step) * _normalised(self.own * self.rows) + step * _normalised(lessons[:, :, 0])
+        self.rows[:] = factors_of(np.maximum(chances, FLOOR * self.own), self.own)
+        self.known |= paths >= EVIDENCE
+        # A class without evidence copies its neighbour on the side of the empty network.
+        for population in range(2, self.populations.max() + 1):
+            heirs = np.flatnonzero((self.populations == population) & ~self.known)
+            self.rows[heirs] = self.rows[self.parents[heirs]]
+
+
+def _normalised(rates: Floats) -> Floats:
+    totals = rates.sum(axis=1, keepdims=True)
+    return rates / np.where(totals > 0, totals, 1)
+
+
+def _stages(overflow: Overflow) -> Iterator[Overflow]:
+    """Yield the events to train on: levels 4, 6, 9 and so on above the start, and then the real one several times."""
+    goal = goal_of(overflow)
+    shared = isinstance(overflow.level, int)
+    starts = np.array([goal.start[goal.counted].sum()]) if shared else goal.start[goal.counted]
+    gaps = (np.array([goal.total]) if shared else goal.ceilings[goal.counted]) - starts
+    gap = 4
+    while gap < gaps.min():
+        levels = (starts + np.ceil(gaps * gap / gaps.min())).tolist()
+        yield replace(overflow, level=levels[0] if shared else levels, nodes=tuple(np.flatnonzero(goal.counted)))
+        gap = math.ceil(1.5 * gap)
+    yield from [overflow] * FINAL_ROUNDS

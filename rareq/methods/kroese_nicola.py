@@ -1,0 +1,83 @@
+"""The Markov-additive tilt."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+
+from rareq.arrays import Floats
+from rareq.engine.job import Job
+from rareq.methods.base import Method
+from rareq.methods.tabulated import factor_job, not_tabular
+from rareq.model.moves import Moves, moves_of
+from rareq.model.overflow import Goal, Overflow, goal_of
+from rareq.run.run import Run
+from rareq.theory.additive import additive_factors
+from rareq.theory.tandem import Tandem, is_tandem
+
+MAX_BACKGROUND = 20_000
+
+
+@dataclass(frozen=True)
+class KroeseNicola(Method):
+    """Tilt a tandem's last buffer together with the chain that drives it (Kroese and Nicola 2002).
+
+    The earlier queues and the phase form a background chain, on which the last buffer is a Markov-additive process.
+    Its tilt comes from an eigenvector. It fits a queue or a two-node tandem, modulated or not, and a longer tandem
+    whose earlier buffers are small.
+    """
+
+    name: ClassVar[str] = "kroese-nicola"
+
+    def misfit(self, overflow: Overflow) -> str | None:
+        network, goal = overflow.network, goal_of(overflow)
+        if reason := not_tabular(network):
+            return reason
+        if not is_tandem(network) or goal.counted[:-1].any():
+            return "it needs a tandem with a level on its last node alone"
+        if math.inf in network.servers:
+            return "it needs a finite number of servers at each node"
+        moves = moves_of(network)
+        if network.size > 2 and np.isinf(goal.room[:-1]).any():
+            return "beyond two nodes it needs finite buffers before the last"
+        if len(moves.base) * math.prod(_followed(moves, goal) + 1) > MAX_BACKGROUND:
+            return f"it needs at most {MAX_BACKGROUND:,} states of the phase and the earlier queues"
+        return None
+
+    def prepare(self, overflow: Overflow, run: Run) -> Job:
+        goal, moves, tandem = goal_of(overflow), moves_of(overflow.network), Tandem.of(overflow.network)
+        followed = _followed(moves, goal)
+        cut = followed < goal.room[:-1]
+        if tandem and cut[0]:
+            factors = _unbounded_factors(tandem, int(followed[0]))
+        else:
+            factors = additive_factors(moves, followed.astype(int), run.check)
+            # Near a cut, the eigenvector is the cut's doing, not the model's.
+            factors = factors[
+                :, *(slice(int(top) // 2 + 1 if c else None) for top, c in zip(followed, cut, strict=True))
+            ]
+        job = factor_job(overflow, moves, factors[..., None, :])
+        passes_empty = not goal.start[-1] or goal.watched[:-1].any()
+        if cut.any() and passes_empty and not (tandem and tandem.second < tandem.first and not goal.watched[0]):
+            doubt = "This tilt may have infinite variance: the first queue can grow while the last node is empty."
+            return replace(job, warnings=(doubt,))
+        return job
+
+
+def _followed(moves: Moves, goal: Goal) -> Floats:
+    """Return how far each earlier queue is followed: to its capacity, but not so far that an eigenvector overflows."""
+    rates = moves.base[moves.base > 0]
+    reach = 300 / math.log(2 * moves.servers.max() * rates.max() / rates.min())
+    return np.minimum(goal.room[:-1], max(int(min(reach, 6 * goal.total + 100)), 4))
+
+
+def _unbounded_factors(tandem: Tandem, extent: int) -> Floats:
+    """Return the factors for an unbounded first buffer, where the eigenvector is (1 + slope * x) * u ** x."""
+    u, v = tandem.climbing_tilt()
+    slope = 0.0
+    if tandem.first < tandem.second:
+        slope = (tandem.arrival + tandem.second * (1 - 1 / v)) / (tandem.arrival * u) - 1
+    x = np.arange(extent + 1)
+    up, down = (u**step * (1 + slope * np.abs(x + step)) / (1 + slope * x) for step in (1, -1))
+    return np.column_stack([up, down * v, np.full(extent + 1, 1 / v)])[None]

@@ -1,0 +1,111 @@
+"""State-dependent schemes for the second buffer of a two-node tandem, from any start."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+
+from rareq.arrays import Floats, Ints
+from rareq.engine.job import Job
+from rareq.errors import ModelError
+from rareq.methods.base import Method
+from rareq.methods.tabulated import MAX_ENTRIES, tabulated_job
+from rareq.model import checks
+from rareq.model.overflow import Goal, Overflow, goal_of
+from rareq.run.run import Run
+from rareq.theory.tandem import Tandem, linear_cost
+
+SCHEMES = ("ld", "difficult", "easy", "tuned")
+
+
+@dataclass(frozen=True)
+class Miretskiy(Method):
+    """Follow the most likely path from the current state (Miretskiy, Scheinhardt and Mandjes 2009).
+
+    Parameters
+    ----------
+    scheme : {"tuned", "ld", "difficult", "easy"}
+        "ld" uses the large-deviations tilt of each state as it is. "difficult" blends it with two tilts that protect
+        the empty second node and the empty network. "easy" does that with the one tilt of the start. "tuned" is
+        "difficult" with thinner protection, which keeps the variance low when the first node is the bottleneck.
+    """
+
+    name: ClassVar[str] = "miretskiy"
+    scheme: str = "tuned"
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.scheme, str) or self.scheme not in SCHEMES:
+            raise ModelError(
+                f"scheme must be one of {', '.join(map(repr, SCHEMES))}, got {checks.shown(self.scheme)}."
+                + checks.nearest(self.scheme, SCHEMES)
+            )
+
+    def misfit(self, overflow: Overflow) -> str | None:
+        if second_buffer_tandem(overflow) is None:
+            return (
+                "it needs a stable two-node Jackson tandem with single servers and unbounded buffers, "
+                "whose second node overflows before both are empty"
+            )
+        too_large = 3 * math.prod(count + 1 for count in _extent(goal_of(overflow))) > MAX_ENTRIES
+        return "its table would be too large at this level and start" if too_large else None
+
+    def prepare(self, overflow: Overflow, run: Run) -> Job:
+        tandem, goal = second_buffer_tandem(overflow), goal_of(overflow)
+        assert tandem is not None
+
+        def tilt(states: Ints, phases: Ints) -> Floats:
+            x, y = states.T / goal.total
+            u, v = tandem.likeliest_tilt(x, y) if self.scheme == "ld" else self._blend(tandem, goal, x, y)
+            return np.column_stack([tandem.arrival * u, tandem.first * v / u, tandem.second / v])
+
+        job = tabulated_job(overflow, tilt, _extent(goal), run)
+        unsafe = tandem.first < 1.5 * tandem.second if self.scheme == "ld" else tandem.first < 1.05 * tandem.second
+        if unsafe and self.scheme != "tuned":
+            doubt = f"The {self.scheme!r} scheme has heavy-tailed weights unless the second node is clearly the slower."
+            return replace(job, warnings=(doubt,))
+        return job
+
+    def _blend(self, tandem: Tandem, goal: Goal, x: Floats, y: Floats) -> tuple[Floats, Floats]:
+        """Return the geometric mean of three tilts, each weighted by how low its own guess at the cost is."""
+        # The authors give limits for these two, not values. These are the best by exact variance on varied tandems.
+        softness = margin = 2 / goal.total
+        if tandem.first <= 1.05 * tandem.second:
+            lead = max(tandem.second - tandem.first, 0) / (tandem.first - tandem.arrival)
+            margin *= math.log(math.sqrt(goal.total) + goal.total * lead)
+
+        line = np.full_like(y, 0 if self.scheme == "tuned" else min(margin / (2 * tandem.full_cost), 0.5))
+        if self.scheme == "easy":
+            u, v = (np.full_like(x, value) for value in _easy_tilt(tandem, goal))
+            axis_u, costs = u, [linear_cost(x, y, u, v), linear_cost(x, line, u, v), np.log(v) - margin]
+        else:
+            axis_u, axis_cost = tandem.likeliest_tilt(x, line)[0], tandem.decay_rate(x, line)
+            if self.scheme == "difficult":
+                u, v = tandem.likeliest_tilt(x, y)
+                costs = [tandem.decay_rate(x, y), axis_cost, np.full_like(x, tandem.full_cost - margin)]
+            else:
+                u, v = tandem.direct_tilt(x, y)
+                costs = [linear_cost(x, y, u, v) + margin / 2, axis_cost, np.full_like(x, tandem.full_cost)]
+        weights = np.exp(2 * (np.min(costs, axis=0) - costs) / softness)
+        inner, axis, _ = weights / weights.sum(axis=0)
+        return u**inner * axis_u**axis, v**inner
+
+
+def second_buffer_tandem(overflow: Overflow) -> Tandem | None:
+    """Return the tandem's rates if the event is the one that these schemes, and their theory, are about."""
+    goal = goal_of(overflow)
+    fits = goal.counted.tolist() == [False, True] and goal.watched.all() and np.isinf(goal.room).all()
+    return Tandem.of(overflow.network) if fits else None
+
+
+def _easy_tilt(tandem: Tandem, goal: Goal) -> tuple[float, float]:
+    x, y = (goal.start if goal.start.any() else np.array([1, 0]))[:, None] / goal.total
+    if tandem.takes_detour(x, y)[0]:
+        return tandem.first / tandem.arrival, tandem.second / tandem.arrival
+    u, v = tandem.direct_tilt(x, y)
+    return u[0], v[0]
+
+
+def _extent(goal: Goal) -> list[int]:
+    level = int(goal.total)
+    return [max(3 * level, int(goal.start[0]) + level) + 50, level - 1]
