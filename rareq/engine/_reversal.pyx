@@ -2,18 +2,18 @@
 
 import numpy as np
 
+cimport cython
 from libc.stdint cimport int64_t
 
+from rareq.engine.entry cimport Door, Entries, Rung, Span, draw_entry, open_entries
 from rareq.engine.memory cimport address
-from rareq.engine.sparse cimport Cell, Hop, Path, Routes, Shares, Slot, begin, draw_destination, draw_hop, make_hop, open_routes
-from rareq.engine.stream cimport Stream, next_bits, open_stream, uniform
+from rareq.engine.sparse cimport Cell, Hop, Path, Routes, Shares, begin, draw_hop, make_hop, open_routes
+from rareq.engine.stream cimport Stream, next_bits, open_stream
 from rareq.engine.sums cimport Sums, accumulate, as_tally
-
-include "entry.pxi"
 
 
 cdef enum:
-    WALKS = 3  # Stepped in turn, so that the processor can work on one while another waits for its last result.
+    WALKS = 4  # Each part of a step is done for all of them in turn, so that the processor can overlap them.
 
 
 cdef enum Sequel:  # In the order of `reversal.Sequel`.
@@ -28,15 +28,11 @@ cdef enum Stage:
     FORWARD
 
 
-cdef struct Rung:  # A row of `ReversalTables.ladders`: what is known about a target that holds m customers.
-    double escape  # The guess at the chance of emptying first.
-    double fall, rise  # How much that changes with one customer less, and with one more.
-    int64_t coins  # How many times a walk has faced the roulette by the time it gets here.
-
-
 cdef struct Walk:
     Path path
     Stage stage
+    Hop hop  # The move that is being made ...
+    bint admitted  # ... and whether its customer found room.
     const Door *door
     int64_t *entry  # The counts that `draw_entry` gave.
     const Rung *ladder
@@ -47,6 +43,7 @@ cdef struct Walk:
     double measured  # What the forward run has measured so far.
 
 
+@cython.final
 cdef class Backward:
     """The `Loop` that runs `ReversalTables`."""
 
@@ -74,18 +71,7 @@ cdef class Backward:
         self.shares = <const Shares *>address(tables.shares)
         self.counted = <const int64_t *>address(tables.counted)
         self.loss_values = <const double *>address(tables.loss_values)
-        self.entries.choices, self.entries.door_count = <const Slot *>address(tables.choices), len(tables.doors)
-        self.entries.doors = <const Door *>address(tables.doors)
-        self.entries.laws = <const Span *>address(tables.laws)
-        self.entries.limits = <const int64_t *>address(tables.limits)
-        self.entries.cumulative = <const double *>address(tables.cumulative)
-        self.entries.member_count = len(tables.members)
-        if self.entries.member_count:
-            self.entries.members = <const Member *>address(tables.members)
-            self.entries.shared = tables.log_sums.shape[1] - 1
-            self.entries.heads = <const double *>address(tables.heads)
-            self.entries.log_sums = <const double *>address(tables.log_sums)
-            self.entries.log_tails = <const double *>address(tables.log_tails)
+        self.entries = open_entries(tables)
 
         self.memory = []
         for k in range(WALKS):
@@ -102,11 +88,17 @@ cdef class Backward:
         with nogil:
             while moves > 0 and self.finished < self.cycles:
                 for k in range(WALKS):
+                    if self.walks[k].stage != IDLE:
+                        self.choose_move(&self.walks[k], &stream)
+                for k in range(WALKS):
+                    if self.walks[k].stage != IDLE:
+                        self.make_move(&self.walks[k])
+                for k in range(WALKS):
                     walk = &self.walks[k]
                     if walk.stage == BACKWARD:
-                        self.step_backward(walk, &stream)
+                        self.judge_backward(walk, &stream)
                     elif walk.stage == FORWARD:
-                        self.step_forward(walk, &stream)
+                        self.judge_forward(walk, &stream)
                     if walk.stage == IDLE and self.started < self.cycles:
                         self.start(walk, &stream)
                         moves -= self.backward.outside
@@ -143,30 +135,33 @@ cdef class Backward:
             walk.held += counts[node] * walk.counted[node]
         begin(&walk.path)
 
-    cdef inline void step_backward(self, Walk *walk, Stream *stream) noexcept nogil:
+    cdef inline void choose_move(self, Walk *walk, Stream *stream) noexcept nogil:
         cdef const Cell *total = walk.path.tree
         cdef const Rung *rung = walk.ladder + walk.held
         cdef double holding = 1 / total.rate
-        # The control variate: add what the guess is expected to gain in this step, not what it does gain.
-        walk.escape += walk.weight * holding * (total.shares.first * rung.fall + total.shares.second * rung.rise)
+        if walk.stage == BACKWARD:
+            # The control variate: add what the guess is expected to gain in this step, not what it does gain.
+            walk.escape += walk.weight * holding * (total.shares.first * rung.fall + total.shares.second * rung.rise)
         walk.time += holding
-        cdef Hop hop = draw_hop(&walk.path, stream)
-        make_hop(&walk.path, hop)
-        self.count(walk, hop, True)
+        walk.hop = draw_hop(&walk.path, stream)
 
-        if (walk.held == walk.level) | (walk.path.counts[hop.destination] >= self.entries.limits[hop.destination]):
+    cdef inline void make_move(self, Walk *walk) noexcept nogil:
+        cdef Py_ssize_t outside = self.backward.outside
+        cdef Hop hop = walk.hop
+        walk.admitted = make_hop(&walk.path, hop)
+        walk.population += walk.admitted * (hop.destination != outside) - (hop.source != outside)
+        walk.held += walk.admitted * walk.counted[hop.destination] - walk.counted[hop.source]
+        self.moves += 1
+
+    cdef inline void judge_backward(self, Walk *walk, Stream *stream) noexcept nogil:
+        cdef Py_ssize_t node = walk.hop.destination
+        if (walk.held == walk.level) | (walk.path.counts[node] >= self.entries.limits[node]):
             walk.escape -= walk.weight * walk.ladder[walk.held].escape
         elif (walk.population == 0) | (walk.time > self.horizon):
             walk.escape += walk.weight * (1 - walk.ladder[walk.held].escape)
         elif self.survives(walk, stream):
             return
         self.turn_round(walk)
-
-    cdef inline void count(self, Walk *walk, Hop hop, int64_t admitted) noexcept nogil:
-        cdef Py_ssize_t outside = self.backward.outside
-        self.moves += 1
-        walk.population += admitted * (hop.destination != outside) - (hop.source != outside)
-        walk.held += admitted * walk.counted[hop.destination] - walk.counted[hop.source]
 
     cdef inline bint survives(self, Walk *walk, Stream *stream) noexcept nogil:
         """Toss a coin if the walk is farther from the level than it has paid for: it ends, or its weight doubles."""
@@ -184,15 +179,11 @@ cdef class Backward:
         if walk.population == 0:
             self.finish(walk, walk.escape * walk.measured)
 
-    cdef void step_forward(self, Walk *walk, Stream *stream) noexcept nogil:
-        walk.time += 1 / walk.path.tree.rate
-        cdef Hop hop = draw_hop(&walk.path, stream)
-        cdef bint admitted = make_hop(&walk.path, hop)
-        self.count(walk, hop, admitted)
+    cdef inline void judge_forward(self, Walk *walk, Stream *stream) noexcept nogil:
         if self.sequel == TIME:
             walk.measured = walk.time
-        elif not admitted:
-            walk.measured += walk.weight * self.loss_values[hop.destination]
+        elif not walk.admitted:
+            walk.measured += walk.weight * self.loss_values[walk.hop.destination]
         if walk.population == 0 or walk.time > self.horizon or (self.sequel == LOSSES and not self.survives(walk, stream)):
             self.finish(walk, walk.escape * walk.measured)
 

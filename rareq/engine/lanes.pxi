@@ -2,6 +2,8 @@
 
 import numpy as np
 
+cimport cython
+
 from rareq.engine.memory cimport address
 from rareq.engine.stream cimport Stream, next_bits, open_stream
 from rareq.engine.sums cimport as_tally
@@ -24,6 +26,8 @@ cdef inline void run_block(Plan *plan, const Batch *batch, Shape shape) noexcept
     for _ in range(BLOCK):
         for k in range(batch.size):
             step(plan, batch.groups[k], batch.counts[k], shape)
+        for k in range(batch.size):
+            end_cycles(plan, batch.groups[k], batch.counts[k], shape)
 
 
 cdef inline Shape shaped(Kernel kernel, Py_ssize_t nodes, Py_ssize_t moves, bint plain) noexcept nogil:
@@ -84,6 +88,7 @@ cdef class Lanes:
     cdef int64_t cycles, waiting, moves  # `waiting` cycles are not yet in any lane's tickets.
     cdef Py_ssize_t depth  # Of the stacks.
     cdef bint curbed
+    cdef Stream spare_stream  # What is left of the stream that seeded the lanes.
     cdef object tables, memory, stacks  # These own what the pointers point to.
     cdef readonly object lessons
 
@@ -126,6 +131,7 @@ cdef class Lanes:
                 (<uint64_t *>&group.b)[lane] = next_bits(&stream)
                 (<uint64_t *>&group.c)[lane] = next_bits(&stream)
                 (<uint64_t *>&group.d)[lane] = next_bits(&stream)
+        self.spare_stream = stream
 
     def advance(self, int64_t moves):
         cdef Batch batch
@@ -209,3 +215,6 @@ cdef class Lanes:
         self.stacks, self.depth = stacks, len(stacks)
         self.plan.stacks = <double *>address(stacks)
         return True
+
+
+include "backward.pxi"

@@ -4,6 +4,7 @@ import enum
 import importlib
 import math
 import os
+from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
@@ -13,10 +14,12 @@ from rareq.arrays import Floats, Ints, Seed
 from rareq.engine.job import Job
 from rareq.errors import UnsupportedError
 from rareq.model.moves import Moves, Tilt
-from rareq.model.overflow import Overflow, goal_of
+from rareq.model.overflow import Goal, Overflow, goal_of
 
 MAX_MOVES = 256
 """A step looks at every move, so the lanes are for small networks."""
+FEW_MOVES = 80
+"""Up to about here they beat a search along one path."""
 MAX_STACK_ENTRIES = 2_000_000
 """In each lane; 512 MB in all."""
 
@@ -57,26 +60,31 @@ def _chosen_build() -> str:
     return wanted
 
 
-def build(name: str) -> type[_core.Lanes]:
-    """Return the loop as compiled for one of `_core.instruction_sets()`."""
-    return _core.Lanes if name == "baseline" else importlib.import_module(f"rareq.engine._{name}").Lanes
+def build(name: str) -> ModuleType:
+    """Return the lanes as compiled for one of `_core.instruction_sets()`."""
+    return _core if name == "baseline" else importlib.import_module(f"rareq.engine._{name}")
 
 
 INSTRUCTION_SET = _chosen_build()
-Lanes = build(INSTRUCTION_SET)
+BUILD = build(INSTRUCTION_SET)
 
 
 def start_lanes(tables: LaneTables, seed: Seed, cycles: int) -> _core.Lanes:
     """Start the loop. A job names this function, not the class, so that each machine of a cluster uses its own."""
-    return Lanes(tables, seed, cycles)
+    return BUILD.Lanes(tables, seed, cycles)
 
 
 def lanes_job(
     overflow: Overflow, moves: Moves, kernel: Kernel, table: Floats | None = None, *, tilt: Tilt | None = None
 ) -> Job:
     """Return the job that runs a kernel. For `TABLE` and `TRAINING`, the table's axes are phase, counts and move."""
-    goal, size = goal_of(overflow), overflow.network.size
-    table = np.zeros(1) if table is None else np.ascontiguousarray(table, dtype=float)
+    tables = lane_tables(goal_of(overflow), moves, kernel, np.zeros(1) if table is None else table)
+    tables = tables._replace(start_phase=overflow.phase, opening_moves=int(overflow.start is None))
+    return Job(start_lanes, tables, move_seconds=1e-9 * (2 + len(moves)) * (1 + (kernel >= Kernel.TABLE)), tilt=tilt)
+
+
+def lane_tables(goal: Goal, moves: Moves, kernel: Kernel, table: Floats) -> LaneTables:
+    size = len(goal.start)
     extents = strides = np.zeros(size)
     if kernel in (Kernel.TABLE, Kernel.TRAINING):
         extents = np.array(table.shape[1:-1]) - 1
@@ -84,18 +92,17 @@ def lanes_job(
     columns = [moves.servers, goal.room, goal.start, goal.counted, goal.limits, goal.watched, extents, strides]
     whole = math.isfinite(goal.total) and goal.counted.all() and goal.watched.all()
     stack_count = {Kernel.TRAINING: 1, Kernel.BALANCED: size}.get(kernel, 0)
-    tables = LaneTables(
+    return LaneTables(
         kernel=kernel,
-        nodes=np.column_stack(columns).astype(float),
-        moves=np.column_stack([moves.source, moves.destination, moves.shift]).astype(np.int64),
+        nodes=np.array(columns, dtype=float).T.copy(),
+        moves=np.array([moves.source, moves.destination, moves.shift], dtype=np.int64).T.copy(),
         base=np.ascontiguousarray(moves.base.T),
-        table=table,
+        table=np.ascontiguousarray(table, dtype=float),
         level=goal.total,
-        start_phase=overflow.phase,
+        start_phase=0,
         shortest=moves.shortest,
         plain=bool(whole and len(moves.base) == 1 and not moves.shortest and np.isinf(goal.room).all()),
-        opening_moves=int(overflow.start is None),
+        opening_moves=0,
         stack_count=stack_count,
         max_depth=MAX_STACK_ENTRIES // max(stack_count, 1),
     )
-    return Job(start_lanes, tables, move_seconds=1e-9 * (2 + len(moves)), tilt=tilt)

@@ -22,6 +22,7 @@ cdef extern from "simd.h" nogil:
     reals most(reals a, reals b)
     unsigned int lanes_of(mask m)
     int lowest_bit "__builtin_ctz" (unsigned int bits)
+    int bit_count "__builtin_popcount" (unsigned int bits)
     reals gather(const double *table, reals index)
     void scatter(double *table, reals index, reals value)
 
@@ -87,9 +88,12 @@ cdef struct Group:  # WIDTH lanes. Their counts are kept beside it, one vector f
     reals weight  # The likelihood ratio is weight * 2 ** exponent.
     reals exponent
     reals phase
-    reals age  # Moves in this cycle. Only `TRAINING` keeps it.
+    reals age  # The cycle's moves for `TRAINING`, and its time for a backward walk.
+    reals watched  # Customers in the `until_empty` nodes before the last move. A plain shape keeps neither this ...
+    reals moved  # ... nor this, which is 0 if there was no move to make: nobody in the network, and nobody to come.
     reals tickets  # Cycles that the lane has yet to finish, this one included. With none it idles at the start.
     reals moves  # Made in this block.
+    reals escape, rung, coins  # Only a backward walk keeps these; see `Walk` in _reversal.pyx.
     reals lane  # 0 to LANES - 1.
 
 

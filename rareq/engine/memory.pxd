@@ -1,8 +1,12 @@
 """From a NumPy array to a pointer."""
 
+from cpython.buffer cimport PyBUF_SIMPLE, PyBuffer_Release, PyObject_GetBuffer
+
 
 cdef inline const void *address(array) except NULL:
-    """Return where a C-contiguous array that is not empty begins. The caller keeps the array alive."""
-    if not array.flags.c_contiguous or not array.size:
-        raise ValueError("The engine needs arrays that are contiguous and not empty.")
-    return <const void *><size_t>array.__array_interface__["data"][0]
+    """Return where a C-contiguous array begins. The caller keeps the array alive."""
+    cdef Py_buffer view
+    PyObject_GetBuffer(array, &view, PyBUF_SIMPLE)
+    cdef const void *start = view.buf
+    PyBuffer_Release(&view)
+    return start

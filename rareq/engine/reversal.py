@@ -1,4 +1,4 @@
-"""The tables for walks backward in time. `_reversal.pyx` and `entry.pxi` read them."""
+"""The tables for walks backward in time. `_reversal.pyx`, `backward.pxi` and `entry.pxd` read them."""
 
 import enum
 import math
@@ -7,13 +7,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rareq.arrays import Floats, Ints
+from rareq.arrays import Floats, Ints, Seed
+from rareq.engine import lanes
 from rareq.engine._reversal import Backward
-from rareq.engine.job import Job
+from rareq.engine.job import Job, Loop
+from rareq.engine.lanes import LaneTables
 from rareq.engine.sparse import UNBOUNDED, Routes, alias_tables, whole
+from rareq.model.moves import Moves
+from rareq.model.overflow import Goal
 from rareq.theory.entries import Entries
 
-RUNG = np.dtype([("escape", "f8"), ("fall", "f8"), ("rise", "f8"), ("coins", "i8")])
+RUNG = np.dtype([("escape", "f8"), ("fall", "f8"), ("rise", "f8"), ("coins", "f8")])
 COIN_SPACING = math.log(8)
 """A walk faces the roulette each time its chance of coming back has fallen eightfold, while its weight only doubles."""
 
@@ -29,6 +33,7 @@ class Sequel(enum.IntEnum):
 class ReversalTables(NamedTuple):
     """What `Backward` reads."""
 
+    lanes: LaneTables | None  # If it is there, `BackwardLanes` runs the walks instead.
     backward: Routes
     forward: Routes
     sequel: Sequel
@@ -61,6 +66,7 @@ def backward_job(entries: Entries, horizon: float, late_share: float) -> Job:
     ends = [flows.source[entries.doors] % (size + 1), flows.destination[entries.doors], entries.door_targets]
     heads = convolution.heads if convolution else []
     tables = ReversalTables(
+        lanes=_lanes(entries, rates) if horizon == math.inf else None,
         backward=backward,
         forward=backward,
         sequel=Sequel.NOTHING,
@@ -84,9 +90,12 @@ def backward_job(entries: Entries, horizon: float, late_share: float) -> Job:
     )
     heaviest = 2.0 ** min(int(tables.ladders["coins"].max()), 1000) if horizon == math.inf else math.inf
     # With the control variate, most cycles can give one and the same result, while the rare others hold the variance.
-    return Job(
-        Backward, tables, backward.move_seconds, log_scale=entries.log_bound, unseen=1.0, remote=(heaviest, late_share)
-    )
+    seconds = backward.move_seconds / (3 if tables.lanes else 1)
+    return Job(start_walks, tables, seconds, log_scale=entries.log_bound, unseen=1.0, remote=(heaviest, late_share))
+
+
+def start_walks(tables: ReversalTables, seed: Seed, cycles: int) -> Loop:
+    return lanes.BUILD.BackwardLanes(tables, seed, cycles) if tables.lanes else Backward(tables, seed, cycles)
 
 
 def with_sequel(job: Job, entries: Entries, sequel: Sequel, room: Floats, loss_values: Floats | None = None) -> Job:
@@ -94,8 +103,23 @@ def with_sequel(job: Job, entries: Entries, sequel: Sequel, room: Floats, loss_v
     flows = entries.flows
     forward = Routes.of(flows.source, flows.destination, flows.server_rates(flows.source), flows.servers, room)
     values = job.tables.loss_values if loss_values is None else np.append(loss_values, 0.0)
-    tables = job.tables._replace(forward=forward, sequel=sequel, loss_values=values)
-    return replace(job, tables=tables, unseen=float(sequel == Sequel.LOSSES))
+    tables = job.tables._replace(lanes=None, forward=forward, sequel=sequel, loss_values=values)
+    return replace(job, tables=tables, move_seconds=forward.move_seconds, unseen=float(sequel == Sequel.LOSSES))
+
+
+def _lanes(entries: Entries, rates: Floats) -> LaneTables | None:
+    """Return the reversed network for the lanes, if it is small and its walks all start one short of the same level."""
+    flows, level = entries.flows, len(entries.log_profiles[0])
+    if entries.convolution is None or level < 2 or len(rates) > lanes.FEW_MOVES:
+        return None
+    counted, unbounded = entries.targets[0], entries.limits
+    moves = Moves(
+        flows.destination, flows.source, np.zeros_like(flows.source), rates[None], flows.servers, unbounded, False
+    )
+    goal = Goal(counted[:-1], level, unbounded, counted[:-1], np.zeros_like(flows.nodes), unbounded)
+    return lanes.lane_tables(
+        goal, moves, lanes.Kernel.UNTILTED, counted[moves.destination] * 1.0 - counted[moves.source]
+    )
 
 
 def _spans(parts: list[np.ndarray]) -> Ints:
@@ -114,7 +138,7 @@ def _ladder(log_profile: Floats) -> np.ndarray:
     steps /= steps.sum()
     ladder["escape"][:-1] = np.cumsum(steps[::-1])[::-1]
     ladder["fall"][1:], ladder["rise"][:-1] = steps, -steps
-    ladder["coins"][:-1] = (np.maximum.accumulate(log_profile[::-1])[::-1] - log_profile[-1]) / COIN_SPACING
+    ladder["coins"][:-1] = (np.maximum.accumulate(log_profile[::-1])[::-1] - log_profile[-1]) // COIN_SPACING
     return ladder
 
 

@@ -78,13 +78,9 @@ VECTOR unsigned lanes_of(mask m) { return (unsigned)((m[0] & 1) | (m[1] & 2)); }
 /* Indices are whole numbers below 2^31, held as doubles like everything else in a lane. */
 VECTOR reals gather(const double *table, reals index) {
     places at = __builtin_convertvector(index, places);
-#if WIDTH == 8
-    return _mm512_i32gather_pd((__m256i)at, table, 8);
-#else
     reals result;
     for (int lane = 0; lane < WIDTH; lane++) result[lane] = table[at[lane]];
     return result;
-#endif
 }
 
 VECTOR void scatter(double *table, reals index, reals value) {

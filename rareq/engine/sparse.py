@@ -43,7 +43,7 @@ class Routes(NamedTuple):
 
     @property
     def move_seconds(self) -> float:
-        return 1e-8 * (1 + self.depth)
+        return 2e-8 * (2 + self.depth)
 
 
 def alias_tables(chances: Floats, outcomes: Ints, bounds: Ints) -> np.ndarray:

@@ -5,11 +5,6 @@ from libc.math cimport frexp, ldexp
 from rareq.engine.sums cimport record
 
 
-cdef struct Outcome:
-    reals move  # Its number.
-    mask moved  # False in a network that has come to rest, with nobody in it and nobody to come.
-
-
 cdef inline reals draw(Group *g) noexcept nogil:
     cdef words result = g.a + g.d, shifted = g.b << 17
     g.c ^= g.a
@@ -25,7 +20,8 @@ cdef inline void step(Plan *plan, Group *group, reals *x, Shape shape) noexcept 
     cdef reals own[MAX_MOVES]
     cdef reals tilted[MAX_MOVES]
     cdef reals row = splat(0)
-    cdef mask was_watched = below(splat(0), watched_count(plan, x, shape))
+    if not shape.plain:
+        group.watched = watched_count(plan, x, shape)
 
     if shape.kernel == LAYERS:
         layered_rates(plan, x, shape, own, tilted)
@@ -39,15 +35,14 @@ cdef inline void step(Plan *plan, Group *group, reals *x, Shape shape) noexcept 
     elif shape.kernel == BALANCED:
         balanced_rates(plan, group, x, shape, own, tilted)
 
-    cdef Outcome outcome = make_move(plan, group, x, shape, own, &own[0] if shape.kernel == UNTILTED else &tilted[0])
+    cdef reals chosen = make_move(plan, group, x, shape, own, &own[0] if shape.kernel == UNTILTED else &tilted[0])
     if shape.kernel == TRAINING:
-        scatter(plan.stacks, stack_place(plan, group, 0, group.age), row + outcome.move)
+        scatter(plan.stacks, stack_place(plan, group, 0, group.age), row + chosen)
         group.age += splat(1)
-    end_cycles(plan, group, x, shape, was_watched, outcome.moved)
 
 
-cdef inline Outcome make_move(const Plan *plan, Group *group, reals *x, Shape shape, const reals *own, const reals *tilted) noexcept nogil:
-    """Draw a move by the tilted rates, make it, and weigh it."""
+cdef inline reals make_move(const Plan *plan, Group *group, reals *x, Shape shape, const reals *own, const reals *tilted) noexcept nogil:
+    """Draw a move by the tilted rates, make it, and weigh it. Return its number."""
     cdef reals edges[MAX_MOVES]
     cdef reals own_total = own[0], own_rate = own[0], tilted_rate = tilted[0], chosen = splat(0), beyond
     cdef Py_ssize_t m, last = shape.moves - 1
@@ -62,6 +57,7 @@ cdef inline Outcome make_move(const Plan *plan, Group *group, reals *x, Shape sh
     cdef mask moved = below(splat(0), edges[last])
     if not shape.plain:
         point, reached = choose(moved, point, splat(-1)), keep(moved, reached)
+        group.moved = reached
     for m in range(last):
         past = at_most(edges[m], point)
         own_rate = choose(past, own[m + 1], own_rate)
@@ -80,10 +76,7 @@ cdef inline Outcome make_move(const Plan *plan, Group *group, reals *x, Shape sh
         group.weight *= own_rate / tilted_rate
     elif shape.kernel != UNTILTED:
         group.weight *= (own_rate * edges[last]) / (tilted_rate * own_total)
-    cdef Outcome outcome
-    outcome.move = chosen
-    outcome.moved = moved
-    return outcome
+    return chosen
 
 
 cdef inline void apply_move(const Plan *plan, Group *group, reals *x, Shape shape, Py_ssize_t m, reals made) noexcept nogil:
@@ -110,7 +103,7 @@ cdef inline reals watched_count(const Plan *plan, const reals *x, Shape shape) n
     return count
 
 
-cdef inline void end_cycles(Plan *plan, Group *group, reals *x, Shape shape, mask was_watched, mask moved) noexcept nogil:
+cdef inline void end_cycles(Plan *plan, Group *group, reals *x, Shape shape) noexcept nogil:
     """Record the lanes that overflowed, and send those that are done back to the start."""
     cdef Py_ssize_t i
     cdef reals zero = splat(0), watched = watched_count(plan, x, shape), counted = watched
@@ -121,7 +114,7 @@ cdef inline void end_cycles(Plan *plan, Group *group, reals *x, Shape shape, mas
             counted += x[i] * splat(plan.nodes[i].counted)
     cdef mask hit = at_most(splat(plan.level), counted)
     if not shape.plain:
-        emptied = (emptied & was_watched) | ~moved
+        emptied = (emptied & below(zero, group.watched)) | at_most(group.moved, zero)
         for i in range(shape.nodes):
             hit |= at_most(splat(plan.nodes[i].limit), x[i])
 

@@ -4,13 +4,10 @@ import numpy as np
 
 from rareq.arrays import Floats, Ints
 from rareq.engine.job import Job
-from rareq.engine.lanes import Kernel, lanes_job
+from rareq.engine.lanes import FEW_MOVES, Kernel, lanes_job
 from rareq.engine.sparse import sparse_job
 from rareq.model.moves import Moves
 from rareq.model.overflow import Overflow
-
-FEW_MOVES = 32
-"""Up to about here, looking at every move in vector lanes beats a search along one path."""
 
 
 def fixed_job(overflow: Overflow, moves: Moves, tilts: Floats | None = None) -> Job:

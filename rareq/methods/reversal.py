@@ -18,8 +18,6 @@ from rareq.theory.product_form import Flows, overload
 
 SHORT_CYCLE = 10_000
 """A network that empties within this many moves on average is always walked to the end."""
-SETTLING = 20
-"""Relaxation times after which a walk has forgotten where it began."""
 TOLERATED = 0.25
 """The share of the requested error that cutting walks off may take up."""
 
@@ -66,17 +64,34 @@ def entries_of(overflow: Overflow, run: Run) -> Entries:
 def probability_job(overflow: Overflow, entries: Entries, run: Run) -> Job:
     """Return the job for a busy cycle's chance of overflow.
 
-    A walk that has settled among typical states may still overflow before it empties. The chance of that is about the
-    bound itself, over the chance that a busy cycle gets going at all. The roulette lets so few walks get there that
-    the error bar has to allow for it. And as a large network takes ages to empty, those few would hold the run up, so
-    they are cut off where the allowance is small.
+    A large network takes ages to empty, and the few walks that survive the roulette would hold the run up for as
+    long. They are cut off once they have settled, if the allowance that the error bar must make for it is small.
     """
     assert isinstance(overflow.network, Network)
-    flows = entries.flows
-    gets_going = min(overflow.network.throughputs[flows.nodes].min() / flows.inflow, 1)
-    late_share = math.exp(min(entries.log_bound - math.log(gets_going), 0))
-    cut = late_share < TOLERATED * run.options.relative_error and not empties_often(flows)
-    return backward_job(entries, settling_time(overflow.network, entries) if cut else math.inf, late_share)
+    share = late_share(overflow.network, entries)
+    cut = share < TOLERATED * run.options.relative_error and not empties_often(entries.flows)
+    return backward_job(entries, time_scales(overflow.network, entries, run)[1] if cut else math.inf, share)
+
+
+def first_entry_guess(overflow: Overflow, job: Job) -> float:
+    """Return a cautious figure for the share of entries that are the first of their cycle.
+
+    The control variate's guess takes all nodes to move at one pace. While a slow node stays nearly full, customers of a
+    busier one can enter the set again and again.
+    """
+    assert isinstance(overflow.network, Network)
+    tables, throughputs = job.tables, overflow.network.throughputs
+    pace = throughputs[throughputs > 0].min() / throughputs.max()
+    return float(tables.ladders["escape"][tables.targets.sum(axis=1) - 2].min() * pace)
+
+
+def late_share(network: Network, entries: Entries) -> float:
+    """Return about the chance that a walk which has settled among typical states overflows before it empties.
+
+    It is the entries in a cycle, over the chance that a cycle gets going at all.
+    """
+    gets_going = min(network.throughputs[entries.flows.nodes].min() / entries.flows.inflow, 1)
+    return math.exp(min(entries.log_bound - math.log(gets_going), 0))
 
 
 def empties_often(flows: Flows) -> bool:
@@ -84,12 +99,12 @@ def empties_often(flows: Flows) -> bool:
     return flows.log_cycle_time() + math.log(flows.flow.sum()) < math.log(SHORT_CYCLE)
 
 
-def settling_time(network: Network, entries: Entries) -> float:
-    """Return a generous time for the network to drain from an entry and forget it."""
+def time_scales(network: Network, entries: Entries, run: Run) -> tuple[float, float]:
+    """Return generous times for the network to drain from an entry, and to have forgotten that entry as well."""
     nodes, servers = entries.flows.nodes, entries.flows.servers
     loads, rates = network.loads[nodes], network.service_rates[nodes]
     visits = np.diag(np.linalg.inv(np.eye(len(nodes)) - network.routing_matrix[nodes][:, nodes]))
     level = max(map(len, entries.log_profiles))
     relaxing = visits * (1 / (servers * (1 - np.sqrt(loads)) ** 2) + 1) / rates
-    draining = visits * level / (servers * rates * (1 - loads))
-    return float(SETTLING * relaxing.sum() + 2 * draining.max())
+    draining = 2 * (visits * (level / (servers * (1 - loads)) + math.log(level + 1)) / rates).max() + relaxing.max()
+    return float(draining), float(draining + (2 - math.log(run.options.relative_error)) * relaxing.sum())

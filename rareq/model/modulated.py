@@ -1,5 +1,6 @@
 """Networks whose rates and routing follow a background Markov chain."""
 
+import copy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeAlias
@@ -106,6 +107,16 @@ def checked_model(model: Any, what: str = "network") -> Model:
             f"{what} must be a Network or a Modulated, such as tandem(1, [4, 2]), got {checks.shown(model)}."
         )
     return model
+
+
+def with_capacities(model: Model, capacities: tuple[int, ...]) -> Model:
+    """Return the same model with other capacities, which are not checked."""
+    changed = copy.copy(model)
+    if isinstance(model, Modulated):
+        changed._assign(networks=tuple(with_capacities(network, capacities) for network in model.networks))
+    else:
+        changed._assign(capacities=capacities)
+    return changed
 
 
 def phases_of(model: Model) -> tuple[Network, ...]:

@@ -154,10 +154,15 @@ def settled_probability(overflow: Overflow) -> float | None:
     entries, edges = links(overflow.network, overflow.phase)
     if not goal.start.any() and (goal.ceilings[entries] <= 1).all():
         return 1.0
-    # A node that outside arrivals never reach can hold only the customers who start upstream of it.
     fed = reachable(edges, entries)
+    held = goal.room
+    if joins_shortest(overflow.network):  # Nobody joins a node that holds more than a full one.
+        held = np.minimum(held, np.maximum(goal.start, room(overflow.network).min() + 1))
+    if np.isinf(held[goal.counted & fed]).any():
+        return None
+    # A node that outside arrivals never reach can hold only the customers who start upstream of it.
     upstream = goal.start[reachable(edges.T, goal.counted & ~fed)].sum()
-    most = np.where(fed, goal.room, np.minimum(goal.room, upstream * reachable(edges, goal.start > 0)))
+    most = np.where(fed, held, np.minimum(held, upstream * reachable(edges, goal.start > 0)))
     together = most[goal.counted & fed].sum() + min(most[goal.counted & ~fed].sum(), upstream)
     possible = together >= goal.total if math.isfinite(goal.total) else (most >= goal.limits)[goal.counted].any()
     return None if possible else 0.0

@@ -45,9 +45,8 @@ class Measurement:
         variance = max(second - mean**2, 0.0)
         one_more = math.ldexp(1 / n, min(-tally.exponent, 500))
         size, share = job.remote
-        unseen = max(
-            job.unseen * one_more, share * abs(mean) if size == math.inf else min(share * abs(mean), size * one_more)
-        )
+        remote = share * abs(mean) if size == math.inf else min(share * abs(mean), size * one_more)
+        unseen = math.hypot(job.unseen * one_more, remote)
         # Sums of powers resolve a spread down to about 1e-7 of the mean.
         error = math.sqrt(max(variance, 1e-14 * second) / (n - 1) + unseen**2) if n > 1 else math.inf
         central_fourth = fourth - 4 * mean * third + 6 * mean**2 * second - 3 * mean**4
@@ -69,6 +68,36 @@ class Measurement:
         """Return the error relative to the larger of the value's own size and exp(log_reference)."""
         size = max(abs(self.mean), math.exp(min(log_reference - self.log_unit, 700)))
         return self.error / size if size else math.inf
+
+    def plus(self, other: "Measurement", sign: int = 1) -> "Measurement":
+        """Return the sum with an independent measurement, or with `sign` -1 the difference."""
+        if math.inf in (self.error, other.error):
+            return self._joined(other, 0.0, math.inf, 0.0)
+        unit = max(self.log_unit, other.log_unit)
+        mine, theirs = math.exp(self.log_unit - unit), math.exp(other.log_unit - unit)
+        error = math.hypot(mine * self.error, theirs * other.error)
+        return self._joined(other, mine * self.mean + sign * theirs * other.mean, error, unit)
+
+    def over(self, other: "Measurement") -> "Measurement":
+        """Return the ratio to an independent measurement, with the delta method's error."""
+        if self.mean <= 0 or other.mean <= 0:
+            return self._joined(other, 0.0, math.inf, 0.0)
+        error = math.hypot(self.relative_error, other.relative_error)
+        return self._joined(other, 1.0, error, self.log_value - other.log_value)
+
+    def _joined(self, other: "Measurement", mean: float, error: float, log_unit: float) -> "Measurement":
+        return Measurement(
+            mean,
+            error,
+            log_unit,
+            self.cycles or other.cycles,
+            self.hits or other.hits,
+            converged=self.converged and other.converged,
+            warnings=tuple(dict.fromkeys(self.warnings + other.warnings)),
+        )
+
+
+UNANSWERED = Measurement(0.0, math.inf, converged=False)
 
 
 def cycles_wanted(measurement: Measurement, error: float, target: float) -> float:

@@ -1,13 +1,15 @@
 """One question's use of seeds, workers and time."""
 
+import copy
 import itertools
 import math
 import os
 import sys
 import warnings
-from contextlib import closing
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
 from dataclasses import replace
-from typing import Self
+from typing import Any, Self
 
 from rareq.arrays import Seed
 from rareq.clock import Clock
@@ -21,7 +23,7 @@ from rareq.run.progress import Progress
 from rareq.run.result import Estimate
 from rareq.run.workers import Workers, workers_for
 
-FIRST_ROUND = 128
+FIRST_ROUND = 256
 GROWTH = 8
 """A round makes the run at most this many times as long, as its plan rests on the rounds before."""
 MARGIN = 1.1
@@ -45,6 +47,23 @@ class Run:
     def __exit__(self, *exception: object) -> None:
         self._workers.close()
         self._progress.close()
+
+    def part(self, seconds: float, **changes: Any) -> "Run":
+        """Return a run on the same workers that starts afresh from the seed, with a clock of its own."""
+        part = copy.copy(self)
+        part.options = replace(self.options, **changes)
+        part.clock, part.events, part._jobs = Clock(max(seconds, 1e-9)), 0, itertools.count()
+        return part
+
+    @contextmanager
+    def asking(self, **changes: Any) -> Iterator[None]:
+        """Change some options for a while."""
+        options = self.options
+        self.options = replace(options, **changes)
+        try:
+            yield
+        finally:
+            self.options = options
 
     def next_seed(self) -> Seed:
         """Return the seed of a stream that nothing else in this run uses."""
@@ -118,7 +137,7 @@ class Run:
         unanswered = measurement.relative_error == math.inf
         if not measurement.converged and self.clock.remaining <= 0:
             notes += (
-                f"The run stopped at max_seconds={self.clock.max_seconds:g} before it was done. Allow more time.",
+                f"The run stopped at max_seconds={self.options.max_seconds:g} before it was done. Allow more time.",
             )
         if unanswered and measurement.cycles:
             seen = "No overflow was seen" if measurement.mean <= 0 else "No error can be given"

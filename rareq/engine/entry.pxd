@@ -1,6 +1,18 @@
-# Draw the state in which a stationary Jackson network first enters the overflow set. `theory/entries.py` derives it.
+"""Draw the state in which a stationary Jackson network enters the overflow set. `theory/entries.py` derives it."""
 
 from libc.math cimport exp, log
+from libc.stdint cimport int64_t
+from libc.string cimport memset
+
+from rareq.engine.memory cimport address
+from rareq.engine.sparse cimport Slot, draw_destination
+from rareq.engine.stream cimport Stream, uniform
+
+
+cdef struct Rung:  # A row of `ReversalTables.ladders`: what is known about a target that holds m customers.
+    double escape  # The guess at the chance of emptying first.
+    double fall, rise  # How much that changes with one customer less, and with one more.
+    double coins  # How many times a walk has faced the roulette by the time it gets here.
 
 
 cdef struct Door:  # A row of `ReversalTables.doors`: one move that can enter the set.
@@ -30,6 +42,24 @@ cdef struct Entries:
     const double *heads
     const double *log_sums  # (members, shared + 1): the log weight of the members so far holding m.
     const double *log_tails  # Likewise: see `Convolution.log_tails`.
+
+
+cdef inline Entries open_entries(tables) except *:
+    cdef Entries entries
+    memset(&entries, 0, sizeof(Entries))
+    entries.choices, entries.door_count = <const Slot *>address(tables.choices), len(tables.doors)
+    entries.doors = <const Door *>address(tables.doors)
+    entries.laws = <const Span *>address(tables.laws)
+    entries.limits = <const int64_t *>address(tables.limits)
+    entries.cumulative = <const double *>address(tables.cumulative)
+    entries.member_count = len(tables.members)
+    if entries.member_count:
+        entries.members = <const Member *>address(tables.members)
+        entries.shared = tables.log_sums.shape[1] - 1
+        entries.heads = <const double *>address(tables.heads)
+        entries.log_sums = <const double *>address(tables.log_sums)
+        entries.log_tails = <const double *>address(tables.log_tails)
+    return entries
 
 
 cdef inline Py_ssize_t first_reaching(const double *values, Py_ssize_t length, double point) noexcept nogil:
