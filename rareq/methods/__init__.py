@@ -10,6 +10,8 @@ from rareq.methods.nicola_zaburnenko import NicolaZaburnenko
 from rareq.methods.parekh_walrand import ParekhWalrand
 from rareq.methods.registry import applicable
 from rareq.methods.reversal import Reversal
+from rareq.methods.splitting import Splitting
+from rareq.methods.subsolution import Subsolution
 
 __all__ = [
     "Balanced",
@@ -21,5 +23,7 @@ __all__ = [
     "NicolaZaburnenko",
     "ParekhWalrand",
     "Reversal",
+    "Splitting",
+    "Subsolution",
     "applicable",
 ]

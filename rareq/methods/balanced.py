@@ -21,7 +21,7 @@ class Balanced(Method):
     """Make each customer's departure cancel the likelihood ratios of its earlier moves (Dhamodaran 2004).
 
     It estimates the chance that a tandem's last buffer reaches the level before that buffer empties. Every cycle
-    overflows, and no weight is above 1. The first buffer may be finite. The thesis covers two nodes; in a longer
+    overflows. The first buffer may be finite. The thesis covers two nodes; in a longer
     tandem each further move gets a stack of its own.
     """
 
@@ -49,7 +49,7 @@ class Balanced(Method):
         moves, room = moves_of(overflow.network), goal_of(overflow).room[0]
         moves = replace(moves, base=moves.base / moves.base.sum())
         arrival, first, second = moves.base[0, :3]
-        # The thesis's text boosts the transfer only if first < second. Its tables also do at a tie with a finite buffer.
+        # The thesis's text boosts the transfer only if first < second. Its tables also do at a tie, if finite.
         boosted = first < second or (first == second and np.isfinite(room))
         table = np.array([arrival / (arrival + second), 0.5 * boosted, (first <= second) / room])
         return lanes_job(overflow, moves, Kernel.BALANCED, table)

@@ -4,8 +4,11 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from rareq.engine.job import Job
+from rareq.engine.lanes import FEW_MOVES
+from rareq.methods import guided, timed
 from rareq.methods.base import Method
 from rareq.methods.fixed import fixed_job
+from rareq.model.modulated import is_jackson, is_markov
 from rareq.model.moves import moves_of
 from rareq.model.overflow import Overflow
 from rareq.run.run import Run
@@ -21,4 +24,9 @@ class Crude(Method):
         return None
 
     def prepare(self, overflow: Overflow, run: Run) -> Job:
-        return fixed_job(overflow, moves_of(overflow.network))
+        if not is_markov(overflow.network):
+            return timed.crude_job(overflow)
+        moves = moves_of(overflow.network)
+        if is_jackson(overflow.network) or len(moves) <= FEW_MOVES:
+            return fixed_job(overflow, moves)
+        return guided.crude_job(overflow)

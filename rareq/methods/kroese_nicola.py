@@ -58,9 +58,9 @@ class KroeseNicola(Method):
                 :, *(slice(int(top) // 2 + 1 if c else None) for top, c in zip(followed, cut, strict=True))
             ]
         job = factor_job(overflow, moves, factors[..., None, :])
-        passes_empty = not goal.start[-1] or goal.watched[:-1].any()
-        if cut.any() and passes_empty and not (tandem and tandem.second < tandem.first and not goal.watched[0]):
-            doubt = "This tilt may have infinite variance: the first queue can grow while the last node is empty."
+        climbs_at_once = tandem is not None and tandem.second < tandem.first
+        if goal.watched[:-1].any() or (cut.any() and not goal.start[-1] and not climbs_at_once):
+            doubt = "This tilt may have infinite variance: it takes no account of the last node being empty."
             return replace(job, warnings=(doubt,))
         return job
 

@@ -6,8 +6,10 @@ from typing import ClassVar
 import numpy as np
 
 from rareq.engine.job import Job
+from rareq.methods import timed
 from rareq.methods.base import Method, not_jackson
 from rareq.methods.fixed import fixed_job
+from rareq.model.modulated import is_markov
 from rareq.model.moves import moves_of
 from rareq.model.network import Network
 from rareq.model.nodes import label
@@ -27,10 +29,12 @@ class ParekhWalrand(Method):
     name: ClassVar[str] = "parekh-walrand"
 
     def misfit(self, overflow: Overflow) -> str | None:
-        return not_jackson(overflow.network)
+        return not_jackson(overflow.network) if is_markov(overflow.network) else timed.twist_misfit(overflow)
 
     def prepare(self, overflow: Overflow, run: Run) -> Job:
         network, goal = overflow.network, goal_of(overflow)
+        if not is_markov(network):
+            return timed.twist_job(overflow, run)
         assert isinstance(network, Network)
         ranked = bottlenecks(network, goal)
         if not ranked:

@@ -12,6 +12,8 @@ from rareq.methods.miretskiy import Miretskiy
 from rareq.methods.nicola_zaburnenko import NicolaZaburnenko
 from rareq.methods.parekh_walrand import ParekhWalrand
 from rareq.methods.reversal import Reversal
+from rareq.methods.splitting import Splitting
+from rareq.methods.subsolution import Subsolution
 from rareq.model import checks
 from rareq.model.overflow import Overflow, checked_overflow
 
@@ -24,6 +26,8 @@ _CLASSES: list[type[Method]] = [
     Balanced,
     KroeseNicola,
     Miretskiy,
+    Subsolution,
+    Splitting,
 ]
 METHODS = {method.name: method for method in _CLASSES}
 
@@ -34,24 +38,25 @@ def applicable(overflow: Overflow) -> list[str]:
     return [name for name, method in METHODS.items() if method().misfit(overflow) is None]
 
 
-def resolve(method: Any) -> Method:
-    """Return the method that a name or a method object stands for."""
+def resolve(method: Any) -> Method | str:
+    """Return the method that a name or a method object stands for. "auto" and "exact" stay as they are."""
     if isinstance(method, Method):
         return method
-    if isinstance(method, str) and method in METHODS:
-        return METHODS[method]()
     names = ["auto", "exact", *METHODS]
+    if isinstance(method, str) and method in names:
+        return METHODS[method]() if method in METHODS else str(method)
     raise ModelError(
-        f"method must be one of {', '.join(map(repr, names))}, or an object from rareq.methods, "
+        f"method must be one of {', '.join(map(repr, names))}, or an object such as rareq.methods.Splitting(), "
         f"got {checks.shown(method)}.{checks.nearest(method, names)}"
     )
 
 
+def fitting_methods(overflow: Overflow) -> str:
+    """Return a sentence that names the methods that fit."""
+    return f"The methods that fit are {', '.join(map(repr, applicable(overflow)))}."
+
+
 def require_fit(method: Method, overflow: Overflow) -> None:
     """Raise an error that says why a method does not fit, and which do."""
-    reason = method.misfit(overflow)
-    if reason is not None:
-        fitting = ", ".join(map(repr, applicable(overflow)))
-        raise UnsupportedError(
-            f"{method.name!r} does not fit this event: {reason}. The methods that fit are {fitting}."
-        )
+    if reason := method.misfit(overflow):
+        raise UnsupportedError(f"{method.name!r} does not fit this event: {reason}. {fitting_methods(overflow)}")

@@ -17,23 +17,23 @@ def filling_path(network: Network, node: int, level: float) -> Floats:
     corners = [np.where(np.arange(network.size) == node, level, 0.0)]
     while corners[-1].any():
         fluid = corners[-1]
-        outputs = _outputs(arrivals, routing, speeds, fluid > 0)
-        drift = np.where(outputs < speeds, 0, arrivals + outputs @ routing - outputs)
+        served = outputs(arrivals, routing, speeds, fluid > 0)
+        drift = np.where(served < speeds, 0, arrivals + served @ routing - served)
         falling = (drift < 0) & (fluid > 0)
         fluid = fluid + drift * (fluid[falling] / -drift[falling]).min()
         corners.append(np.where(fluid > 1e-9 * level, fluid, 0))
     return np.array(corners[::-1])
 
 
-def _outputs(arrivals: Floats, routing: Floats, speeds: Floats, backlogged: np.ndarray) -> Floats:
+def outputs(arrivals: Floats, routing: Floats, speeds: Floats, backlogged: np.ndarray) -> Floats:
     """Return each node's output: its speed if it has a backlog or cannot keep up, and otherwise its input."""
     # Start with every node at full speed, and release those that keep up. Inputs only fall, so none is taken back.
     free = np.isinf(speeds)
     while True:
-        outputs = np.where(free, 0, speeds)
+        served = np.where(free, 0, speeds)
         equations = np.eye(free.sum()) - routing[free][:, free].T
-        outputs[free] = np.linalg.solve(equations, (arrivals + outputs @ routing)[free])
-        released = ~free & ~backlogged & (arrivals + outputs @ routing < speeds * (1 - 1e-12))
+        served[free] = np.linalg.solve(equations, (arrivals + served @ routing)[free])
+        released = ~free & ~backlogged & (arrivals + served @ routing < speeds * (1 - 1e-12))
         if not released.any():
-            return outputs
+            return served
         free |= released

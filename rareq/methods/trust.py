@@ -1,0 +1,60 @@
+"""Say when an error bar should not be believed.
+
+A tilt with infinite variance usually reports a small error around a value that is too low, because the cycles that
+carry the rest are too rare to have been seen.
+"""
+
+import math
+from contextlib import suppress
+from dataclasses import replace
+
+from rareq import reference
+from rareq.clock import OutOfTime
+from rareq.engine.job import Job
+from rareq.errors import TooLargeError, UnsupportedError
+from rareq.methods.base import Method
+from rareq.methods.reversal import Reversal
+from rareq.model.overflow import Overflow
+from rareq.run.measurement import DOMINATED, Measurement
+from rareq.run.run import Run
+
+CHECK_SECONDS = 1.0
+"""The most nominal time spent on solving for a doubtful tilt's exact variance."""
+UNDERSTATED = 2.0
+"""How many times the variance that a run saw the exact one may be."""
+
+
+def vetted(measurement: Measurement, method: Method, job: Job, overflow: Overflow, run: Run) -> Measurement:
+    """Return the measurement with its final warnings. An exact variance, where cheap, overrules theory's doubts."""
+    doubts = job.warnings
+    if (doubts or method.unproven) and measurement.relative_error < math.inf:
+        exact = _exact_variance(job, overflow, run)
+        seen = measurement.cycles * measurement.relative_error**2
+        if exact == math.inf:
+            doubts = ("The exact variance of this tilt is infinite, so the error bar means nothing.", *doubts)
+        elif exact is not None and exact > UNDERSTATED * seen + 1e-6:
+            doubts = (
+                f"The exact variance is {exact / seen:.2g} times what this run saw, so the error bar is too small.",
+            )
+        elif exact is not None:
+            doubts = ()
+    if measurement.dominance > DOMINATED and not job.unseen:
+        doubts += ("A few cycles make up most of the variance, so the error bar may be far too small.",)
+    if doubts or (not measurement.hits and measurement.cycles):
+        doubts += (_advice(method, overflow),)
+    others = tuple(warning for warning in measurement.warnings if warning not in job.warnings)
+    return replace(measurement, warnings=others + doubts)
+
+
+def _exact_variance(job: Job, overflow: Overflow, run: Run) -> float | None:
+    if job.tilt is not None and reference.planned_seconds(overflow) <= CHECK_SECONDS:
+        with suppress(OutOfTime, TooLargeError, UnsupportedError):
+            return reference.relative_variance(overflow, job.tilt, run.clock, 3 * CHECK_SECONDS)
+    return None
+
+
+def _advice(method: Method, overflow: Overflow) -> str:
+    better = "reversal" if Reversal().misfit(overflow) is None else "splitting"
+    if better == method.name:
+        return "Ask for a smaller relative_error, or try method='exact'."
+    return f"Use method={better!r}, or leave the choice to 'auto'."

@@ -1,0 +1,155 @@
+"""How long until the first overflow, and what share of customers is lost?"""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from rareq import reference
+from rareq.clock import OutOfTime
+from rareq.errors import TooLargeError, UnsupportedError
+from rareq.methods import guided, timed
+from rareq.methods.auto import solve_budget
+from rareq.methods.base import not_jackson
+from rareq.methods.crude import Crude
+from rareq.methods.long_run import Plan, loss_plan, time_plan
+from rareq.methods.registry import resolve
+from rareq.methods.reversal import Reversal
+from rareq.methods.splitting import Splitting
+from rareq.model.graph import reachable
+from rareq.model.modulated import Model, checked_model, is_markov
+from rareq.model.network import Network
+from rareq.model.nodes import node_indices, room
+from rareq.model.overflow import Overflow, check_working, checked_overflow, goal_of, links, settled_probability
+from rareq.questions.probability import require_solvable
+from rareq.run.measurement import UNANSWERED, Measurement
+from rareq.run.options import Options
+from rareq.run.result import Estimate
+from rareq.run.run import Run, announce
+from rareq.theory.product_form import overload
+
+QUICK_SOLVE, SLOW_SOLVE = 0.5, 5.0
+"""Nominal seconds: the first beats a reversal that has to empty the network, and the second beats splitting."""
+
+
+def mean_time_to_overflow(overflow: Overflow, **options: Any) -> Estimate:
+    """Estimate the mean time from the start to the first overflow, however often the network empties on the way.
+
+    `options` are `estimate`'s keywords. The methods are "auto", "exact", "reversal", "splitting" and "crude".
+    The time is in the units of the rates, and is inf if the level cannot be reached.
+
+    Examples
+    --------
+    >>> import rareq
+    >>> print(f"{mean_time_to_overflow(rareq.Overflow(rareq.tandem(1, [2]), level=40), rng=1):.1e}")
+    2.2e+12
+    """
+    overflow = replace(checked_overflow(overflow), until_empty=None)  # type: ignore[arg-type]
+    goal = goal_of(overflow)
+    with Run(Options.of(**options)) as run:
+        settled = -math.inf if goal.reached(goal.start) else math.inf if settled_probability(overflow) == 0 else None
+        ways = _Ways(
+            "time",
+            overflow.network,
+            settled,
+            not_reversible=Reversal().misfit(overflow),
+            plan=partial(time_plan, overflow, run),
+            solve=partial(reference.log_mean_time, overflow, run.clock),
+            solve_seconds=partial(reference.planned_seconds, overflow),
+            simulate=partial((guided if is_markov(overflow.network) else timed).mean_time, overflow, run),
+        )
+        return announce(_answer(ways, run))
+
+
+def loss_probability(network: Model, *, nodes: Any = None, **options: Any) -> Estimate:
+    """Estimate, in the long run, the customers lost at `nodes` (by default all) for each arrival from outside.
+
+    `options` are `estimate`'s keywords. The methods are "auto", "exact", "reversal", "splitting" and "crude".
+
+    Examples
+    --------
+    >>> import rareq
+    >>> print(f"{loss_probability(rareq.tandem(1, [2], capacities=30), rng=1):.0e}")
+    5e-10
+    """
+    indices = node_indices(checked_model(network), nodes, "nodes")
+    with Run(Options.of(**options)) as run:
+        return announce(loss(network, indices, run))
+
+
+def loss(model: Model, nodes: tuple[int, ...], run: Run) -> Estimate:
+    """Answer within a run that may be one of many questions. Warnings are returned, not raised."""
+    check_working(model, 0, needs_arrivals=True)
+    entries, edges = links(model, 0)
+    can_lose = (reachable(edges, entries) & np.isfinite(room(model)))[list(nodes)].any()
+    ways = _Ways(
+        "loss",
+        model,
+        None if can_lose else -math.inf,
+        not_reversible=not_jackson(model) or (overload(model) if isinstance(model, Network) else None),
+        plan=lambda: loss_plan(model, nodes, run),  # type: ignore[arg-type]
+        solve=partial(reference.log_loss, model, nodes, run.clock),
+        solve_seconds=partial(reference.planned_loss_seconds, model),
+        simulate=partial((guided if is_markov(model) else timed).loss, model, nodes, run),
+    )
+    return _answer(ways, run)
+
+
+@dataclass(frozen=True)
+class _Ways:
+    """The ways to answer one long-run question."""
+
+    quantity: str
+    model: Model
+    settled: float | None  # The logarithm of the answer, if the structure alone gives it.
+    not_reversible: str | None
+    plan: Callable[[], Plan]
+    solve: Callable[..., float]  # It may be given a budget.
+    solve_seconds: Callable[[], float]
+    simulate: Callable[..., Measurement]
+
+    def fitting(self) -> str:
+        names = ["exact"] * (not reference.misfit(self.model)) + ["reversal"] * (not self.not_reversible)
+        return f"The methods that fit are {', '.join(map(repr, [*names, 'splitting', 'crude']))}."
+
+
+def _answer(ways: _Ways, run: Run) -> Estimate:
+    method = resolve(run.options.method)
+    name = method if isinstance(method, str) else method.name
+    try:
+        if ways.settled is not None:
+            name, measurement = "exact", Measurement.exact(ways.settled)
+        elif method == "auto":
+            name, measurement = _choose(ways, run)
+        elif method == "exact":
+            require_solvable(ways.model, ways.fitting)
+            measurement = Measurement.exact(ways.solve())
+        elif isinstance(method, Splitting):
+            measurement = ways.simulate(tilt=method.tilt)
+        elif isinstance(method, Crude):
+            measurement = ways.simulate(crude=True)
+        elif isinstance(method, Reversal) and not ways.not_reversible:
+            measurement = ways.plan().measure()
+        else:
+            reason = ways.not_reversible if isinstance(method, Reversal) else "it estimates probabilities alone"
+            raise UnsupportedError(f"{name!r} does not fit this question: {reason}. {ways.fitting()}")
+    except OutOfTime:
+        measurement = UNANSWERED
+    return run.estimate(measurement, name, ways.quantity)
+
+
+def _choose(ways: _Ways, run: Run) -> tuple[str, Measurement]:
+    plan = None
+    if not ways.not_reversible:
+        with suppress(TooLargeError):
+            plan = ways.plan()
+    if not (plan and plan.quick):
+        seconds = QUICK_SOLVE if plan and plan.feasible else SLOW_SOLVE
+        if ways.solve_seconds() < solve_budget(run, seconds):
+            with suppress(TooLargeError):
+                return "exact", Measurement.exact(ways.solve(solve_budget(run, 3 * seconds)))
+    return ("reversal", plan.measure()) if plan and plan.feasible else ("splitting", ways.simulate())

@@ -1,0 +1,174 @@
+"""How does the overflow come about?"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rareq.arrays import Floats, Ints, frozen
+from rareq.clock import OutOfTime
+from rareq.errors import ModelError, TooLargeError, UnsupportedError
+from rareq.methods import guided, timed
+from rareq.methods.base import not_jackson
+from rareq.methods.miretskiy import second_buffer_tandem
+from rareq.model import checks
+from rareq.model.modulated import is_jackson, is_markov
+from rareq.model.network import Network
+from rareq.model.overflow import Overflow, checked_overflow, goal_of, settled_probability
+from rareq.run.options import Options
+from rareq.run.run import Run
+from rareq.theory.bottleneck import bottlenecks
+from rareq.theory.fluid import filling_path
+from rareq.theory.product_form import overload
+from rareq.theory.twisting import busy_cycle_decay
+
+MAX_PATHS = 100_000
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SamplePath:
+    """A path that overflows.
+
+    Attributes
+    ----------
+    states : ndarray, (steps, nodes)
+        The customers at each node, at the start and after each move.
+    phases : ndarray, (steps,)
+        The phase at those moments; all 0 unless the network is modulated.
+    weight : float
+        Weighted by this, a set of paths shows the network as it is given that it overflows. The weights sum to 1.
+    """
+
+    states: Ints
+    phases: Ints
+    weight: float
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, SamplePath) and self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def _key(self) -> tuple[object, ...]:
+        return self.states.shape, self.states.tobytes(), self.phases.tobytes(), self.weight
+
+    def __repr__(self) -> str:
+        return f"<SamplePath of {len(self.states) - 1:,} moves to {self.states[-1].tolist()}, weight {self.weight:.3g}>"
+
+
+def decay_rate(overflow: Overflow) -> float:
+    """Return the limit of -log(probability) / level as the level grows, with the start scaled along.
+
+    It covers the busy cycle of any Jackson, modulated or shortest-queue network with unbounded buffers, and any start
+    of one queue or of the second buffer in a two-node tandem. Several levels grow in proportion, and the rate is for
+    the largest.
+
+    Examples
+    --------
+    >>> import rareq
+    >>> round(decay_rate(rareq.Overflow(rareq.tandem(1, [4, 2]), level=100)), 4)  # log 2
+    0.6931
+    """
+    network, goal = checked_overflow(overflow).network, goal_of(overflow)
+    if goal.reached(goal.start):
+        return 0.0
+    if settled_probability(overflow) == 0:
+        return math.inf
+    if tandem := second_buffer_tandem(overflow):
+        return max(float(tandem.decay_rate(*goal.start[:, None] / goal.total)[0]), 0.0)
+    if is_markov(network) and not is_jackson(network) and goal.is_busy_cycle:
+        return busy_cycle_decay(overflow)
+    network = _covered(overflow, "decay_rate")
+    if overload(network):
+        return 0.0
+    loads, levels = network.loads[goal.counted], (goal.ceilings - goal.start)[goal.counted]
+    costs = levels[loads > 0] * -np.log(loads[loads > 0])
+    return float(costs.min(initial=math.inf) / goal.ceilings[goal.counted].max())
+
+
+def most_likely_path(overflow: Overflow) -> Floats:
+    """Return the corners (corners, nodes) of the fluid path that overflows most likely, in customers.
+
+    It covers the busy cycle of any stable Jackson network with unbounded buffers, and any start of one queue or of the
+    second buffer in a two-node tandem. Where bottlenecks tie, it is one of several equally likely paths.
+
+    Examples
+    --------
+    A fast second node overflows only after the first has filled up, and then poured across.
+
+    >>> import rareq
+    >>> most_likely_path(rareq.Overflow(rareq.tandem(1, [2, 3]), level=100, nodes=[1])).tolist()
+    [[0.0, 0.0], [50.0, 0.0], [0.0, 100.0]]
+    """
+    goal = goal_of(checked_overflow(overflow))
+    if goal.reached(goal.start):
+        return np.array([goal.start], dtype=float)
+    _require_possible(overflow)
+    if tandem := second_buffer_tandem(overflow):
+        corners = goal.total * np.array(tandem.path(*(goal.start / goal.total).tolist()))
+        return corners[np.append(True, np.abs(np.diff(corners, axis=0)).max(axis=1) > 1e-9 * goal.total)]
+    network = _covered(overflow, "most_likely_path")
+    if network.size == 1:
+        return np.array([goal.start, [goal.total]], dtype=float)
+    if reason := overload(network):
+        raise UnsupportedError(f"most_likely_path needs a stable network, and {reason}. Use sample_paths.")
+    first = bottlenecks(network, goal)[0]
+    if math.isinf(network.servers[first.node]):
+        raise UnsupportedError("most_likely_path has no fluid path to the level of a pure delay. Use sample_paths.")
+    return filling_path(network, first.node, first.level)
+
+
+def sample_paths(
+    overflow: Overflow, count: int, *, rng: Any = None, max_seconds: float | None = 60
+) -> list[SamplePath]:
+    """Return `count` simulated paths that overflow, each with its weight.
+
+    Examples
+    --------
+    >>> import rareq
+    >>> paths = sample_paths(rareq.Overflow(rareq.tandem(1, [4, 2]), level=50), 10, rng=1)
+    >>> {int(path.states[-1].sum()) for path in paths}
+    {50}
+    """
+    goal, count = goal_of(checked_overflow(overflow)), checks.count(count, "count", most=MAX_PATHS)
+    _require_possible(overflow)
+    with Run(Options.of(rng=rng, max_seconds=max_seconds)) as run:
+        try:
+            if goal.reached(goal.start):
+                traces = [(goal.start[None], np.array([overflow.phase]), 0.0)] * count
+            elif is_markov(overflow.network):
+                traces = guided.traced_paths(overflow, run, count)
+            else:
+                timed_traces = timed.traced_paths(overflow, run, count)
+                traces = [(states, np.zeros(len(states), np.int64), weight) for states, weight in timed_traces]
+        except OutOfTime:
+            raise TooLargeError(
+                f"{count:,} paths that overflow were not found within max_seconds={max_seconds:g}. "
+                "Ask for fewer, or allow more time."
+            ) from None
+    logs = np.array([log_weight for _, _, log_weight in traces])
+    weights = np.exp(logs - np.logaddexp.reduce(logs)).tolist()
+    return [
+        SamplePath(frozen(states), frozen(phases), weight)
+        for (states, phases, _), weight in zip(traces, weights, strict=True)
+    ]
+
+
+def _require_possible(overflow: Overflow) -> None:
+    if settled_probability(overflow) == 0:
+        raise ModelError("No path reaches this level: the capacities or the routing keep it out of reach.")
+
+
+def _covered(overflow: Overflow, question: str) -> Network:
+    """Return the network if the large deviations of one filling node answer the question."""
+    network, goal = overflow.network, goal_of(overflow)
+    reason = not_jackson(network)
+    if not reason and np.isfinite(goal.room).any():
+        reason = "it needs unbounded buffers"
+    if not reason and not goal.is_busy_cycle and network.size > 1:
+        reason = "it needs a busy cycle, unless the event is the second buffer of a stable two-node tandem"
+    if reason:
+        raise UnsupportedError(f"{question} does not cover this event: {reason}. Use sweep or sample_paths.")
+    assert isinstance(network, Network)
+    return network

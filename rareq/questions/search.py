@@ -1,0 +1,108 @@
+"""Decisions on noisy estimates: rough ones first, and more cycles only where a decision is close."""
+
+import math
+from collections.abc import Callable, Hashable
+from typing import Generic, TypeVar
+
+from rareq.clock import OutOfTime
+from rareq.methods.auto import solve_budget
+from rareq.run.result import Estimate
+from rareq.run.run import Run
+
+Size = TypeVar("Size", bound=Hashable)
+
+ROUGH = 0.05
+REFINEMENT = 3
+FINER_THAN_ASKED = 10
+"""A decision against the target may go to this many times the precision that was asked for."""
+SURE = 3.0
+"""Standard errors between two values that settle which is larger."""
+TIE = 1e-9
+"""Exact values whose logarithms are this close are equal."""
+INSTANT_SOLVE, DECIDING_SOLVE = 0.03, 2.0
+"""Nominal seconds. The first is always better than simulation; the second is worth it for a close decision."""
+
+
+class Judge(Generic[Size]):
+    """The best estimate so far for each size that has been tried."""
+
+    def __init__(self, answer: Callable[[Size], Estimate], solve_seconds: Callable[[Size], float], run: Run) -> None:
+        self._answer, self._solve_seconds, self._run = answer, solve_seconds, run
+        self.known: dict[Size, Estimate] = {}
+        self.unsettled: set[Size] = set()
+
+    def estimate(self, size: Size, error: float = ROUGH) -> Estimate:
+        """Return an estimate with at most that relative error, unless the number of cycles is fixed."""
+        known, options = self.known.get(size), self._run.options
+        if known is None or (known.relative_error > error and not options.cycles):
+            self._run.check()
+            budget = solve_budget(self._run, INSTANT_SOLVE if error >= options.relative_error else DECIDING_SOLVE)
+            solve = options.method == "auto" and self._solve_seconds(size) < budget
+            with self._run.asking(relative_error=error, method="exact" if solve else options.method):
+                fresh = self._answer(size)
+            if not fresh.converged and self._run.clock.remaining <= 0:
+                raise OutOfTime
+            known = self.known[size] = fresh
+        return known
+
+    def log10(self, size: Size) -> float:
+        return self.estimate(size).log10
+
+    def meets(self, size: Size, target: float) -> bool:
+        """Tell whether the value is surely at most the target. A size that stays in doubt joins `unsettled`."""
+        for error in self._errors(self._run.options.relative_error / FINER_THAN_ASKED):
+            estimate = self.estimate(size, error)
+            if verdict := _verdict(estimate.log10 - math.log10(target), estimate.relative_error):
+                return verdict < 0
+            if not estimate.relative_error:
+                return True
+        self.unsettled.add(size)
+        return False
+
+    def beats(self, size: Size, other: Size, finest: float) -> bool:
+        """Tell whether the first's value is surely the lower. If they stay too close, `size` joins `unsettled`."""
+        for error in self._errors(finest):
+            one, two = self.estimate(size, error), self.estimate(other, error)
+            spread = math.hypot(one.relative_error, two.relative_error)
+            if (verdict := _verdict(one.log10 - two.log10, spread)) or not spread:
+                return verdict < 0
+        self.unsettled.add(size)
+        return False
+
+    @staticmethod
+    def _errors(finest: float) -> list[float]:
+        steps = max(math.ceil(math.log(ROUGH / finest) / math.log(REFINEMENT) - 0.25), 0)
+        return [ROUGH / REFINEMENT**step for step in range(steps)] + [finest]
+
+
+def _verdict(log10_ratio: float, error: float) -> int:
+    """Return the sign of a difference that the error cannot explain, else 0."""
+    difference = log10_ratio * math.log(10)
+    return (difference > SURE * error + TIE) - (difference < -SURE * error - TIE)
+
+
+def least_meeting(
+    meets: Callable[[int], bool], excess: Callable[[int], float], guess: int, least: int, most: int
+) -> int | None:
+    """Return the least size from `least` to `most` that meets a target, as all larger ones do; None if none does.
+
+    `excess` is the logarithm of a size's value over the target. It is nearly linear, so secants find the place.
+    """
+    failing, meeting, size = least - 1, most + 1, min(max(guess, least), most)
+    tried: list[tuple[int, float]] = []
+    while meeting - failing > 1:
+        if meets(size):
+            meeting = size
+        else:
+            failing = size
+        tried.append((size, excess(size)))
+        (before, was), (_, now) = tried[max(len(tried) - 2, 0)], tried[-1]
+        slope = (now - was) / (size - before) if size != before else 0.0
+        if len(tried) == 1:
+            aim = size + (1 if size == failing else -1) * max(size // 8, 1)
+        elif -math.inf < slope < 0 and (len(tried) < 8 or len(tried) % 2):
+            aim = math.ceil(min(size - now / slope, 4 * size + 16))
+        else:
+            aim = (failing + meeting) // 2 if meeting <= most else 2 * size
+        size = min(max(aim, failing + 1), meeting - 1)
+    return meeting if meeting <= most else None

@@ -1,0 +1,86 @@
+"""Several estimates, side by side."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, overload
+
+from rareq.model.overflow import Overflow
+from rareq.run.result import Estimate, printed_error, printed_seconds, printed_value
+
+
+@dataclass(frozen=True, repr=False)
+class Table(Sequence[Estimate]):
+    """A sequence of `Estimate`s, one for each level or method. It prints aligned, and shows in a notebook.
+
+    Attributes
+    ----------
+    by : str
+        What differs between the rows: "level" or "method".
+    labels : tuple
+        Each row's level, or the name of the method that was asked for.
+    estimates : tuple of Estimate
+    overflow : Overflow
+        The event that was swept or compared on.
+    """
+
+    by: str
+    labels: tuple[Any, ...]
+    estimates: tuple[Estimate, ...]
+    overflow: Overflow
+
+    def __len__(self) -> int:
+        return len(self.estimates)
+
+    @overload
+    def __getitem__(self, index: int) -> Estimate: ...
+    @overload
+    def __getitem__(self, index: slice) -> "Table": ...
+    def __getitem__(self, index: int | slice) -> "Estimate | Table":
+        if isinstance(index, slice):
+            return Table(self.by, self.labels[index], self.estimates[index], self.overflow)
+        return self.estimates[index]
+
+    def records(self) -> list[dict[str, Any]]:
+        """Return each row's `to_dict()`, with its level in a sweep, as `pandas.DataFrame` takes them."""
+        if self.by == "method":
+            return [estimate.to_dict() for estimate in self]
+        return [{self.by: label, **estimate.to_dict()} for label, estimate in zip(self.labels, self, strict=True)]
+
+    def _cells(self) -> list[list[str]]:
+        rows = [[self.by, "probability", "error", "method", "cycles", "moves", "time", "note"]]
+        for label, estimate in zip(self.labels, self, strict=True):
+            unknown = estimate.relative_error == math.inf
+            note = "see warnings" * bool(estimate.warnings) if estimate.converged else "not converged"
+            if self.by == "method" and label != estimate.method:
+                label = f"{label} ({estimate.method})" if label == "auto" else label
+            rows.append(
+                [
+                    str(label),
+                    "unknown" if unknown else printed_value(estimate),
+                    "" if unknown else printed_error(estimate),
+                    estimate.method,
+                    f"{estimate.cycles:,}",
+                    f"{estimate.events:,}",
+                    printed_seconds(estimate.seconds),
+                    note,
+                ]
+            )
+        shown = [0, 1, 2, *[3] * (self.by != "method"), 4, 5, 6, *[7] * any(row[7] for row in rows[1:])]
+        return [[row[column] for column in shown] for row in rows]
+
+    def __repr__(self) -> str:
+        columns = []
+        for column in zip(*self._cells(), strict=True):
+            align = str.ljust if column[0] in ("method", "note") else str.rjust
+            columns.append([align(cell, max(map(len, column))) for cell in column])
+        return "\n".join("  ".join(row).rstrip() for row in zip(*columns, strict=True))
+
+    def _repr_html_(self) -> str:
+        from html import escape
+
+        def row(cells: list[str], tag: str) -> str:
+            return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+        header, *body = self._cells()
+        return f"<table><thead>{row(header, 'th')}</thead><tbody>{''.join(row(r, 'td') for r in body)}</tbody></table>"
