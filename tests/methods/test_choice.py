@@ -1,0 +1,101 @@
+"""Which method runs, and what it says about itself."""
+
+import math
+
+import pytest
+from support import PUBLISHED, assert_agrees, published_overflow
+
+import rareq
+from rareq import Overflow, RareqWarning, estimate, exact, parallel, tandem
+from rareq.methods import Miretskiy, NicolaZaburnenko, applicable
+
+TIED = Overflow(parallel([0.15, 0.15], [0.35, 0.35]), 25)
+OTHER_STARTS = [row for row in PUBLISHED if row["start"] or row["until_empty"] or "fb70" in row["id"]]
+
+
+@pytest.mark.parametrize("row", OTHER_STARTS, ids=lambda row: row["id"])
+def test_auto_where_reversal_does_not_serve(row):
+    assert_agrees(estimate(published_overflow(row), relative_error=0.004, rng=1), row["exact"])
+
+
+@pytest.mark.parametrize("row", OTHER_STARTS[::12], ids=lambda row: row["id"])
+def test_auto_simulates_when_it_is_given_cycles(row):
+    result = estimate(published_overflow(row), cycles=20_000, rng=1)
+    assert result.cycles == 20_000
+    assert_agrees(result, row["exact"], error=0.1)
+
+
+def test_auto_never_starts_a_solve_that_would_overrun_the_clock(monkeypatch):
+    overflow = Overflow(tandem(1, [4, 2]), 30, nodes=[1], start=[1, 1], until_empty=[1])
+    assert estimate(overflow, max_seconds=10).method == "exact"
+    monkeypatch.setattr(rareq.reference, "planned_seconds", lambda overflow: 11.0)
+    assert estimate(overflow, max_seconds=10, relative_error=0.002, rng=1).method != "exact"
+
+
+@pytest.mark.parametrize("nodes", [None, [0], [1]])
+def test_an_overloaded_node_is_no_error(nodes):
+    overflow = Overflow(tandem(1, [0.8, 2]), 12, nodes=nodes)
+    assert estimate(overflow, rng=1).value == pytest.approx(exact(overflow).value, rel=0.04, abs=0)
+
+
+def test_applicable():
+    assert set(applicable(TIED)) == {
+        "reversal",
+        "crude",
+        "parekh-walrand",
+        "nicola-zaburnenko",
+        "cross-entropy",
+        "subsolution",
+        "splitting",
+    }
+    assert applicable(Overflow(tandem(1, [rareq.Deterministic(0.5)]), 9)) == ["crude", "parekh-walrand", "splitting"]
+
+
+def test_a_method_that_does_not_fit_says_why_and_names_those_that_do():
+    with pytest.raises(rareq.UnsupportedError, match="'balanced' does not fit.* tandem.* 'reversal'"):
+        estimate(TIED, method="balanced")
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: estimate(TIED, method="reversel"), "Did you mean 'reversal'"),
+        (lambda: estimate(TIED, method=NicolaZaburnenko), "an object such as"),
+        (lambda: estimate(TIED, method=NicolaZaburnenko([1, 2, 3])), "layers must have 2 entries"),
+        (lambda: NicolaZaburnenko([2, 0]), r"layers\[1\] at node 1"),
+        (lambda: Miretskiy("hard"), "scheme must be one of"),
+    ],
+)
+def test_bad_methods_are_named(build, message):
+    with pytest.raises(rareq.ModelError, match=message):
+        build()
+
+
+@pytest.mark.parametrize(
+    ("overflow", "method"),
+    [
+        (TIED, "parekh-walrand"),
+        (Overflow(parallel([0.05] * 6, [0.2] * 6), 100), "parekh-walrand"),  # Too large for an exact variance.
+        (Overflow(TIED.network, 100), NicolaZaburnenko(2)),
+        (Overflow(tandem(1, [2, 3]), 50, nodes=[1]), Miretskiy("ld")),
+        (TIED, rareq.methods.Custom(lambda state: ([0.35, 0.15], [0.15, 0.35]))),
+    ],
+)
+def test_an_unsafe_tilt_warns_and_names_a_better_method(overflow, method):
+    with pytest.warns(RareqWarning, match="variance.*method='reversal'") as caught:
+        result = estimate(overflow, method=method, cycles=20_000, rng=1)
+    assert result.warnings
+    assert caught[0].filename == __file__
+
+
+def test_an_exact_variance_lifts_a_doubt_from_theory():
+    overflow = Overflow(tandem(1, [3, 2]), 25)
+    assert not estimate(overflow, method="parekh-walrand", rng=1).warnings
+
+
+def test_a_run_that_saw_no_overflow_says_so():
+    with pytest.warns(RareqWarning, match="No overflow was seen"):
+        result = estimate(Overflow(TIED.network, 100), method="crude", cycles=1_000, rng=1)
+    assert (result.value, result.standard_error, result.converged) == (0, math.inf, False)
+    assert result.confidence_interval().high > 0
+    assert "no overflow seen" in str(result)

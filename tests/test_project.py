@@ -1,0 +1,105 @@
+"""The shape of the package, and the examples in its docs."""
+
+import doctest
+import importlib
+import inspect
+import os
+import pkgutil
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from support import ROOT
+
+import rareq
+
+# From the bottom up. A module may import from its own layer and those before it.
+LAYERS = [
+    {"arrays", "clock", "errors"},
+    {"model"},
+    {"theory"},
+    {"engine", "_core"},
+    {"reference"},
+    {"run"},
+    {"methods"},
+    {"questions"},
+    {"io", "plot", "cli", "__main__", "__init__"},
+]
+SOURCES = [path for path in (ROOT / "rareq").rglob("*") if path.suffix in (".py", ".pyx", ".pxd", ".pxi", ".pyi")]
+MODULES = [m.name for m in pkgutil.walk_packages(rareq.__path__, "rareq.") if not m.name.split(".")[-1].startswith("_")]
+
+
+def layer_of(name):
+    return next(number for number, layer in enumerate(LAYERS) if name in layer)
+
+
+def imported_by(path):
+    """Return the parts of rareq that a file imports."""
+    text = path.read_text()
+    parts = re.findall(r"^\s*(?:from|import|cimport) rareq\.(\w+)", text, re.MULTILINE)
+    for names in re.findall(r"^\s*from rareq import ([\w, ]+)", text, re.MULTILINE):
+        parts += [name if any(name in layer for layer in LAYERS) else "__init__" for name in names.split(", ")]
+    return set(parts) | ({"__init__"} if re.search(r"^\s*import rareq$", text, re.MULTILINE) else set())
+
+
+def test_imports_point_down_the_layers():
+    upward = []
+    for path in SOURCES:
+        own = Path(path.relative_to(ROOT / "rareq").parts[0]).stem
+        upward += [(path, part) for part in imported_by(path) if layer_of(part) > layer_of(own)]
+        upward += [(path, "engine")] * (own == "reference" and "engine" in imported_by(path))
+    assert len(SOURCES) > 50
+    assert not upward
+
+
+def test_a_default_call_imports_nothing_heavy(tmp_path):
+    script = "import sys, rareq; rareq.estimate(rareq.Overflow(rareq.tandem(1, [4, 2]), 100)); print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", script], text=True, cwd=tmp_path).split()
+    assert "rareq.methods.reversal" in loaded
+    assert not {"scipy", "matplotlib", "tqdm", "distributed", "concurrent.futures"} & set(loaded)
+
+
+@pytest.mark.parametrize("module", [rareq, rareq.methods, rareq.plot])
+def test_every_public_name_has_a_docstring(module):
+    for name in module.__all__:
+        value = getattr(module, name)
+        assert value.__doc__, name
+        assert not value.__doc__.startswith(f"{name}("), name
+        for member, attribute in vars(value).items() if inspect.isclass(value) else ():
+            if not member.startswith("_") and (callable(attribute) or isinstance(attribute, property)):
+                assert inspect.getdoc(getattr(value, member)), (name, member)
+
+
+@pytest.fixture
+def scratch(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setitem(os.environ, "MPLBACKEND", "Agg")
+    monkeypatch.setattr(sys, "argv", ["example"])
+
+
+def test_docstring_examples(scratch):
+    results = [doctest.testmod(importlib.import_module(name)) for name in ["rareq", *MODULES]]
+    assert sum(result.attempted for result in results) > 30
+    assert sum(result.failed for result in results) == 0
+
+
+@pytest.mark.filterwarnings("ignore::rareq.RareqWarning")
+@pytest.mark.parametrize(
+    "page", [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))], ids=lambda page: page.name
+)
+def test_pages_run_and_their_links_lead_somewhere(page, scratch):
+    text, namespace = page.read_text(), {"__name__": __name__}
+    for block in re.findall(r"^```python\n(.*?)^```", text, re.MULTILINE | re.DOTALL):
+        exec(compile(block, page.name, "exec"), namespace)
+    broken = [link for link in re.findall(r"\]\(([^)#:]+)[)#]", text) if not (page.parent / link).exists()]
+    assert not broken
+
+
+@pytest.mark.filterwarnings("ignore::rareq.RareqWarning")
+@pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda script: script.name)
+def test_examples_run(script, scratch, capsys):
+    runpy.run_path(str(script), run_name="__main__")
+    assert "±" in capsys.readouterr().out
