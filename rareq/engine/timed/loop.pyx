@@ -23,7 +23,7 @@ cdef int LOSSES = Result.LOSSES, ARRIVALS = Result.ARRIVALS, TIME = Result.TIME,
 cdef Py_ssize_t MOST_CLOCKS = MAX_CLOCKS
 cdef Py_ssize_t MAX_BYTES = 1 << 27  # For the stack, and again for a traced path.
 cdef int64_t MAX_COPIES = 20_000_000  # In one cycle.
-cdef double LOG_LOW = log(0.3), LOG_HIGH = log(2)  # The window for weight * guide.
+cdef double LOG_LOW = log(0.4), LOG_HIGH = log(2)  # The window for weight * guide.
 cdef Py_ssize_t RETWIST_WORK = 400  # Past this many pieces times routes, a clock keeps the twist that it began with.
 
 
@@ -235,8 +235,8 @@ cdef class TimedLoop:
         elif outcome == REACHED or (walk.turned_away and self.result == LOSSES):
             marks.reward += 1
             if marks.guided:
-                stop_guiding(walk)
                 self.passages[marks.rung, 2] = log_sum(self.passages[marks.rung, 2], marks.log_weight)
+                stop_guiding(walk)
                 if self.result == LOSSES:
                     redraw(walk)
         if outcome == REACHED or outcome == EMPTIED or (marks.reward and self.last_rung < INFINITY):

@@ -50,7 +50,12 @@ def pieces_of(network: Network, goal: Goal, check: Callable[[], None]) -> list[P
     distinct: dict[bytes, Piece] = {}
     for piece in [*likely, *_preludes(growth, likely[0])]:
         distinct.setdefault(np.round(piece.slopes / likely[0].step, 2).tobytes(), piece)
-    return list(distinct.values())
+    pieces, step = list(distinct.values()), likely[0].step
+    worth = np.max([piece.slopes for piece in pieces], axis=0)
+    if ((worth < CROWDED * np.minimum(growth.own, step)) & (network.throughputs > 0)).any():
+        # Customers who bring nothing can keep the attempt alive. Until others come, there is nothing to twist.
+        pieces.append(Piece(likely[0].offset + step, np.zeros(network.size), step, 0))
+    return pieces
 
 
 def _usable(slope: float, level: float) -> float:

@@ -9,13 +9,13 @@ from rareq.engine.timed.tables import Guide, Layout
 from rareq.methods.timed.calibration import Calibrated, calibrated, with_rungs
 from rareq.methods.timed.jobs import layout_of, network_of, timed_job
 from rareq.methods.timed.pieces import Piece, pieces_of
+from rareq.model.deadline import DeadlineTandem
 from rareq.model.network import Network
 from rareq.model.overflow import Goal, Overflow, goal_of
 from rareq.run.run import Run
 
 DISCOUNTS = (0.0, 0.9, 1.8, 3.0, 4.5)
 """What a piece's logarithm loses for each crowded node, so that another takes over where one of those is empty."""
-FIRST_DISCOUNT = 2
 SEARCH_SHARE = 0.25
 """Other guides are tried while the pilots have cost less than this share of the run that the best one would need."""
 
@@ -41,7 +41,8 @@ def best_guide(network: Network, goal: Goal, layout: Layout, run: Run, twists: b
         needed = best.moves * (run.options.cycles or best.variance / run.options.relative_error**2)
         return run.events - events < SEARCH_SHARE * needed
 
-    index = FIRST_DISCOUNT
+    # A deadline keeps its node's queue short, so the pieces that crowd that node hold from the start.
+    first = index = 0 if isinstance(network, DeadlineTandem) else DISCOUNTS.index(1.8)
     best = tried(index)
     for direction in (1, -1) if len({piece.crowded for piece in pieces}) > 1 else ():
         while 0 <= index + direction < len(DISCOUNTS) and worthwhile():
@@ -49,7 +50,7 @@ def best_guide(network: Network, goal: Goal, layout: Layout, run: Run, twists: b
             if other.cost >= best.cost:
                 break
             best, index = other, index + direction
-        if index != FIRST_DISCOUNT:
+        if index != first:
             break
     if twists and worthwhile() and math.isfinite(best.cost):
         # Near the start the heights are steeper than theory's, and a long-tailed time twisted that far can overshoot.
@@ -58,7 +59,7 @@ def best_guide(network: Network, goal: Goal, layout: Layout, run: Run, twists: b
 
 
 def _guide(network: Network, goal: Goal, pieces: list[Piece], discount: float) -> Guide:
-    fewest = min(piece.crowded for piece in pieces)
+    fewest = min((piece.crowded for piece in pieces if piece.crowded), default=0)
     offsets = np.array([piece.offset - discount * (piece.crowded - fewest) for piece in pieces])
     slopes = np.array([piece.slopes for piece in pieces])
     starts = (slopes @ goal.start)[:, None] if goal.start.any() else slopes[:, network.arrival_rates > 0]
