@@ -26,6 +26,7 @@ from rareq.run.result import Estimate
 DONE, NOT_CONVERGED, BAD_INPUT, INTERRUPTED, PIPE_CLOSED = 0, 1, 2, 130, 141
 EXPORTS = {"prism": "prism", "sm": "prism", "pm": "prism", "toml": "toml", "json": "json"}
 """The format that each ending of a file's name stands for."""
+PICTURES = ("png", "svg", "pdf", "eps", "jpg", "jpeg", "tif", "tiff", "webp")
 SWEEP_POINTS, MAX_SWEEP_POINTS = 10, 100_000
 
 EPILOG = """examples:
@@ -189,7 +190,7 @@ class _Picture:
         if path is None:
             return
         self._figure = plot.matplotlib_module("figure").Figure(layout="constrained")
-        if ending(path) not in self._figure.canvas.get_supported_filetypes():
+        if ending(path) not in PICTURES:
             raise ModelError(f"--plot needs the name of a picture, such as plot.png, .svg or .pdf, got {path!r}.")
         if not os.path.isdir(os.path.dirname(path) or "."):
             raise ModelError(f"--plot names the folder {os.path.dirname(path)!r}, which does not exist.")

@@ -138,7 +138,7 @@ def paths(
     ax.set_ylabel(f"customers at {_name(network, shown[-1])}", **AS_TEXT)
     _draw_level(ax, overflow, shown)
     ax.locator_params(integer=True)
-    ax.legend(loc="upper right" if len(shown) == 2 else "lower right")
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False, fontsize="small")
     return ax
 
 

@@ -145,6 +145,7 @@ def test_a_run_that_does_not_converge_warns_on_standard_error(run):
         ("sweep overflow.toml --levels 20:10", "FIRST:LAST:STEP"),
         ("sweep overflow.toml --level 5,5", "--levels"),
         ("sweep overflow.toml --plot overflow.toml", "name of a picture|install"),
+        ("sweep overflow.toml --plot needs-latex.pgf", "name of a picture|install"),
         ("sweep overflow.toml --plot absent/picture.png", "does not exist|install"),
         ("size network.toml", "--probability --loss --total"),
         ("size network.toml --loss 1e-3 --nodes 0", "--probability only"),

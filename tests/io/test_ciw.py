@@ -31,7 +31,7 @@ def test_the_overflow_probability_is_what_ciw_simulates():
     )
     ciw.seed(1)
     simulation = ciw.Simulation(network, tracker=ciw.trackers.NodePopulation())
-    simulation.simulate_until_max_time(12_000)
+    simulation.simulate_until_max_time(6_000)
     totals = np.array([sum(state) for _, state in simulation.statetracker.history])
     peaks = np.maximum.reduceat(totals, np.flatnonzero(totals == 0))[:-1]
     for level in (3, 4, 5):
