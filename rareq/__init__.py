@@ -6,7 +6,7 @@
 2.4e-30
 """
 
-from rareq import methods
+from rareq import methods, plot
 from rareq.errors import ModelError, RareqError, RareqWarning, TooLargeError, UnsupportedError
 from rareq.io import from_ciw, load, save, to_prism
 from rareq.model.deadline import tandem_with_deadline
@@ -55,6 +55,7 @@ __all__ = [
     "methods",
     "most_likely_path",
     "parallel",
+    "plot",
     "relative_variance",
     "sample_paths",
     "save",

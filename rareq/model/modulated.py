@@ -1,6 +1,5 @@
 """Networks whose rates and routing follow a background Markov chain."""
 
-import copy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeAlias
@@ -47,6 +46,12 @@ class Modulated(Nodes):
             raise TooLargeError(f"networks has {len(networks):,} phases, and the limit is {checks.MAX_PHASES:,}.")
         for phase, network in enumerate(networks):
             _check_phase(network, networks[0], f"networks[{phase}] (phase {phase})")
+        if len(names := {network.names for network in networks} - {None}) > 1:
+            raise ModelError(
+                f"networks name their nodes in {len(names)} ways. Give every phase the same names, or none."
+            )
+        if names:
+            networks = [network._changed(names=min(names)) for network in networks]
         rates = checks.square_matrix(switching, "switching", len(networks), "phase")
         np.fill_diagonal(rates, 0)
         for k, m in np.argwhere((rates != 0) & ((rates < checks.SMALLEST) | (rates > checks.LARGEST)))[:1]:
@@ -63,10 +68,10 @@ class Modulated(Nodes):
         """The most customers that each node holds."""
         return self.networks[0].capacities
 
-    @cached_property
+    @property
     def names(self) -> tuple[str, ...] | None:  # type: ignore[override]
-        """The nodes' names, from the first phase that has them."""
-        return next((network.names for network in self.networks if network.names), None)
+        """The nodes' names."""
+        return self.networks[0].names
 
     @cached_property
     def switching_matrix(self) -> Floats:
@@ -91,9 +96,9 @@ def _check_phase(network: Any, first: Network, what: str) -> None:
         raise ModelError(f"{what} has {network.size} nodes and phase 0 has {first.size}. All phases need the same.")
     if type(network) is not type(first):
         raise ModelError(f"{what} and phase 0 differ in kind: either all phases join the shortest queue, or none.")
-    for field in ("servers", "capacities", "names"):
+    for field in ("servers", "capacities"):
         here, there = getattr(network, field), getattr(first, field)
-        if here and there and here != there:
+        if here != there:
             raise ModelError(
                 f"{what} has {field} {checks.shown(here)} and phase 0 has {checks.shown(there)}. "
                 "Only rates and routing may differ between phases."
@@ -111,12 +116,9 @@ def checked_model(model: Any, what: str = "network") -> Model:
 
 def with_capacities(model: Model, capacities: tuple[int, ...]) -> Model:
     """Return the same model with other capacities, which are not checked."""
-    changed = copy.copy(model)
     if isinstance(model, Modulated):
-        changed._assign(networks=tuple(with_capacities(network, capacities) for network in model.networks))
-    else:
-        changed._assign(capacities=capacities)
-    return changed
+        return model._changed(networks=tuple(with_capacities(network, capacities) for network in model.networks))
+    return model._changed(capacities=capacities)
 
 
 def phases_of(model: Model) -> tuple[Network, ...]:

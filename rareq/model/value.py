@@ -1,7 +1,8 @@
 """What the immutable models share."""
 
+import copy
 from dataclasses import fields
-from typing import Any
+from typing import Any, Self
 
 
 class Value:
@@ -9,6 +10,12 @@ class Value:
 
     def _assign(self, **values: object) -> None:
         self.__dict__.update(values)
+
+    def _changed(self, **values: object) -> Self:
+        """Return a copy with some fields replaced, unchecked."""
+        changed = copy.copy(self)
+        changed._assign(**values)
+        return changed
 
     def __getstate__(self) -> dict[str, Any]:
         # Cached arrays stay behind: they would come back writeable.
