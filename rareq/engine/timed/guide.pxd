@@ -4,10 +4,10 @@ A state's score is the logarithm of a sum of pieces, each exponential in the cou
 height, is a calibrated function of the score.
 """
 
-from libc.math cimport exp, log
+from libc.math cimport exp, fabs, log
 
 from rareq.engine.stream cimport Stream, uniform
-from rareq.engine.timed.laws cimport FIXED, twist_for
+from rareq.engine.timed.laws cimport FIXED, GAMMA, MIXTURE, Law, twist_for
 from rareq.engine.timed.state cimport Guide, Model, Path
 
 
@@ -44,9 +44,9 @@ cdef inline void shift_pieces(const Guide *guide, Path *path, Py_ssize_t origin,
 
 
 cdef inline double rise(
-    const Model *model, const Guide *guide, const Path *path, Py_ssize_t origin, Py_ssize_t target
+    const Model *model, const Guide *guide, const Path *path, Py_ssize_t origin, Py_ssize_t target, bint wary
 ) noexcept nogil:
-    """Return what the height, or else the score, would gain if a customer moved now."""
+    """Return what the height would gain if a customer moved now; if `wary`, no more than the score would."""
     cdef Py_ssize_t k, pieces = guide.pieces
     cdef double gain = 0
     if target != origin and target < model.size:
@@ -58,9 +58,10 @@ cdef inline double rise(
         for k in range(pieces):
             gain += path.shares[k] * guide.gains[target * pieces + k] / guide.gains[origin * pieces + k]
         gain = log(gain)
-    if not guide.by_heights:
+    if not guide.rungs:
         return gain
-    return min(max(height_at(guide, path.marks.score + gain) - path.marks.height, -80), 80)
+    cdef double most = fabs(gain) if wary else 300
+    return min(max(height_at(guide, path.marks.score + gain) - path.marks.height, -most), most)
 
 
 cdef inline double twist_of(const Model *model, const Guide *guide, const Path *path, Py_ssize_t source) noexcept nogil:
@@ -69,21 +70,24 @@ cdef inline double twist_of(const Model *model, const Guide *guide, const Path *
     A fixed time has no other law to take, so there the twist only tells the guide about the clock's age.
     """
     cdef Py_ssize_t route, target, size = model.size
+    cdef const Law *law = &model.laws[source]
     cdef double total = 0
-    if not path.marks.guided or source == 2 * size or not (guide.twists or model.laws[source].kind == FIXED):
+    if not path.marks.guided or source == 2 * size or not (guide.twists or law.kind == FIXED):
         return 0
+    # A long-tailed time that is twisted past what theory asks has weights whose tail no run would show.
+    cdef bint wary = law.kind == MIXTURE or (law.kind == GAMMA and law.terms.a < 1)
     if source >= size:
         target = source - size
         if model.joins_shortest:
             for route in range(size):
                 target = route if path.counts[route] < path.counts[target] else target
-        return twist_for(&model.laws[source], -rise(model, guide, path, size, target))
+        return twist_for(law, -rise(model, guide, path, size, target, wary))
     route = model.first_route[source]
     if model.first_route[source + 1] == route + 1:
-        return twist_for(&model.laws[source], -rise(model, guide, path, source, model.targets[route]))
+        return twist_for(law, -rise(model, guide, path, source, model.targets[route], wary))
     for route in range(route, model.first_route[source + 1]):
-        total += model.chances[route] * exp(rise(model, guide, path, source, model.targets[route]))
-    return twist_for(&model.laws[source], -log(total))
+        total += model.chances[route] * exp(rise(model, guide, path, source, model.targets[route], wary))
+    return twist_for(law, -log(total))
 
 
 cdef inline Py_ssize_t draw_route(
@@ -99,7 +103,7 @@ cdef inline Py_ssize_t draw_route(
     if tilted:
         total = 0
         for route in range(count):
-            scratch[route] = chances[route] * exp(rise(model, guide, path, node, model.targets[first + route]))
+            scratch[route] = chances[route] * exp(rise(model, guide, path, node, model.targets[first + route], False))
             total += scratch[route]
     share, route = uniform(stream) * total, 0
     while route < count - 1:

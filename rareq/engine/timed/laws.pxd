@@ -62,11 +62,12 @@ cdef inline double twist_for(const Law *law, double wanted) noexcept nogil:
     cdef Py_ssize_t k
     if wanted == 0:
         return 0
-    wanted = max(wanted, -80)
     if law.kind == FIXED:
         return wanted / a
     if law.kind == EXPONENTIAL or law.kind == GAMMA:
         return -b * expm1(-min(max(wanted / a, -80), 25))
+    if law.kind == MIXTURE:
+        wanted = max(wanted, -80)
     # Newton's method, on log M (convex) or 1 / M (concave), from a point on the right: it cannot overshoot.
     u = 2 * wanted / (a + b) if law.kind == UNIFORM else b * (1 - max(a * exp(-wanted), 1e-11))
     for _ in range(50):

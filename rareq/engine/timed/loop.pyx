@@ -129,8 +129,8 @@ cdef class TimedLoop:
         guide.gains = <const double *>self.held(np.exp(slopes))
         guide.heights = <const double *>self.held(table.heights)
         guide.origin, guide.spacing, self.last_rung = table.origin, table.spacing, table.last_rung
-        guide.twists, guide.splits, guide.by_heights = table.twists, table.splits, table.by_heights and guide.rungs
-        guide.retwists = guide.twists and (guide.by_heights or guide.pieces > 1) and guide.pieces * routes <= RETWIST_WORK
+        guide.twists, guide.splits = table.twists, table.splits
+        guide.retwists = guide.twists and guide.splits and guide.pieces * routes <= RETWIST_WORK
         self.passages = np.zeros((guide.rungs + 1, 3))
         self.passages[:, 2] = -INFINITY
 

@@ -32,7 +32,7 @@ cdef struct Guide:
     const double *gains  # exp(slopes).
     const double *heights
     double origin, spacing
-    bint twists, by_heights, retwists, splits
+    bint twists, retwists, splits
 
 
 cdef struct Clock:

@@ -96,7 +96,6 @@ class Guide(NamedTuple):
     slopes: Floats = np.zeros((0, 0))
     twists: bool = False  # Whether times and routes are drawn to follow the guide.
     splits: bool = False  # Whether paths are copied and culled to keep weight * guide near 1.
-    by_heights: bool = False  # Whether the twists follow the heights rather than the score.
     heights: Floats = np.zeros(0)
     origin: float = 0.0
     spacing: float = 1.0

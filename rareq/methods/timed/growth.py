@@ -16,7 +16,7 @@ from rareq.engine.timed.loop import twists_for
 from rareq.engine.timed.tables import Laws
 from rareq.model.network import Network
 
-FLATTEST, STEEPEST = 1e-9, 75.0
+FLATTEST, STEEPEST = 1e-9, 300.0
 
 
 class Growth:
@@ -24,7 +24,9 @@ class Growth:
 
     def __init__(self, network: Network, level: float, check: Callable[[], None]) -> None:
         self.network, self.check = network, check
-        self._arrivals, self._services = Laws.of(network.arrivals), Laws.of(network.services)
+        self._entries = np.flatnonzero(network.arrival_rates).tolist() or [0]
+        self._arrivals = Laws.of(tuple(network.arrivals[node] for node in self._entries))
+        self._services = Laws.of(network.services)
         # On its way to the level, a node of very many servers has about this many of them busy.
         offered = network.throughputs / network.service_rates
         self.servers = np.minimum(network.servers, np.maximum((level + offered) / 2, offered + 1))
@@ -75,13 +77,13 @@ class Growth:
 
     def _own_slope(self, node: int) -> float:
         self.check()
-        visits, only = self.visits[:, node], np.zeros(self.network.size)
-        returns = float(self.network.routing_matrix[node] @ visits)
+        service, visits = Laws.of((self.network.services[node],)), self.visits[self._entries, node]
+        returns = float(self.network.routing_matrix[node] @ self.visits[:, node])
 
         def drift(slope: float) -> float:
-            only[node] = slope - math.log1p(math.expm1(slope) * returns)
-            services = self.servers[node] * twists_for(self._services, only)[node]
-            return -twists_for(self._arrivals, -self.alone(node, slope)).sum() - services
+            worth = math.expm1(slope)
+            services = self.servers[node] * twists_for(service, np.array([slope - math.log1p(worth * returns)]))[0]
+            return -twists_for(self._arrivals, -np.log1p(worth * visits)).sum() - services
 
         return _root(drift)
 
@@ -89,7 +91,7 @@ class Growth:
         """Return how fast log(weight * worth) grows when the `busy` nodes work, and those others that add to it."""
         twists = twists_for(self._services, slopes - np.log1p(self.network.routing_matrix @ np.expm1(slopes)))
         services = self.servers @ np.where(busy, twists, np.minimum(twists, 0))
-        return float(-twists_for(self._arrivals, -slopes).sum() - services)
+        return float(-twists_for(self._arrivals, -slopes[self._entries]).sum() - services)
 
 
 def _root(drift: Callable[[float], float]) -> float:

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rareq.arrays import Ints
 from rareq.engine.timed.loop import TimedLoop
@@ -46,7 +47,7 @@ def traced_paths(overflow: Overflow, run: Run, count: int) -> list[tuple[Ints, f
     return paths
 
 
-def _states(start: Ints, moves: np.ndarray) -> Ints:
+def _states(start: Ints, moves: NDArray[np.intc]) -> Ints:
     changes, steps = np.zeros((len(moves) + 1, len(start) + 1), dtype=np.int64), np.arange(1, len(moves) + 1)
     changes[steps, moves[:, 0]] -= 1
     changes[steps, moves[:, 1]] += 1

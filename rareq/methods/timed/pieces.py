@@ -58,6 +58,15 @@ def pieces_of(network: Network, goal: Goal, check: Callable[[], None]) -> list[P
     return pieces
 
 
+def counting_pieces(goal: Goal) -> list[Piece]:
+    """Return pieces that know nothing of the network, and only count the customers toward each level."""
+    if math.isfinite(goal.total):
+        return [Piece(-UNKNOWN_SLOPE * goal.total, UNKNOWN_SLOPE * goal.counted, UNKNOWN_SLOPE, 1)]
+    nodes = np.arange(len(goal.limits))
+    nearest = np.argsort(goal.limits - goal.start, kind="stable")[: min(int(goal.counted.sum()), MOST_NODES)]
+    return [Piece(-UNKNOWN_SLOPE * goal.limits[k], UNKNOWN_SLOPE * (nodes == k), UNKNOWN_SLOPE, 1) for k in nearest]
+
+
 def _usable(slope: float, level: float) -> float:
     """Give even an overloaded node some slope, so that the score still tells how far a path has come."""
     return UNKNOWN_SLOPE if slope == math.inf else max(slope, 1 / level)
@@ -79,7 +88,12 @@ def _preludes(growth: Growth, piece: Piece) -> Iterator[Piece]:
 def _readiest(growth: Growth, nodes: Flags, needs: Floats) -> dict[int, float]:
     """Return the slopes of the nodes that gain what they need at least cost, in that order."""
     costs = {node: growth.own[node] * needs[node] for node in np.flatnonzero(nodes).tolist()}
-    slopes = {node: growth.steepest(node) for node in sorted(costs, key=costs.__getitem__)[:MOST_NODES]}
+    slopes, least = {}, math.inf
+    for node in sorted(costs, key=costs.__getitem__)[:MOST_NODES]:
+        if costs[node] > 2 * least + NEGLIGIBLE:  # Being held back only adds to the cost.
+            break
+        slopes[node] = growth.steepest(node)
+        least = min(least, slopes[node] * needs[node])
     order = sorted(slopes, key=lambda node: slopes[node] * needs[node])
     possible = [node for node in order if slopes[node] < math.inf] or order
     return {node: _usable(slopes[node], needs[node]) for node in possible}

@@ -8,7 +8,7 @@ import numpy as np
 from rareq.engine.timed.tables import Layout, Result
 from rareq.errors import UnsupportedError
 from rareq.methods.timed.jobs import network_of, timed_job
-from rareq.methods.timed.splitting import best_guide, splitting_job
+from rareq.methods.timed.splitting import guided_job, splitting_job
 from rareq.model.graph import reachable
 from rareq.model.modulated import joins_shortest
 from rareq.model.network import Network
@@ -67,8 +67,8 @@ def loss(network: Network, nodes: tuple[int, ...], run: Run) -> Measurement:
     goal = Goal(counted, math.inf, limits, everyone, np.zeros(network.size, dtype=np.int64), capacities)
     layout, error = Layout.of(network, goal, Result.LOSSES), run.options.relative_error
     arrivals = run.measure(timed_job(layout._replace(result=Result.ARRIVALS)), relative_error=PLAIN_SHARE * error)
-    guide = best_guide(network, replace(goal, room=np.where(counted, math.inf, capacities)), layout, run)
-    return _ratio(run.measure(timed_job(layout, guide), relative_error=RARE_SHARE * error), arrivals)
+    job = guided_job(network, replace(goal, room=np.where(counted, math.inf, capacities)), layout, run)
+    return _ratio(run.measure(job, relative_error=RARE_SHARE * error), arrivals)
 
 
 def _require_regeneration(network: Network, what: str) -> None:

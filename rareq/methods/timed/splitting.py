@@ -8,7 +8,7 @@ from rareq.engine.job import Job
 from rareq.engine.timed.tables import Guide, Layout
 from rareq.methods.timed.calibration import Calibrated, calibrated, with_rungs
 from rareq.methods.timed.jobs import layout_of, network_of, timed_job
-from rareq.methods.timed.pieces import Piece, pieces_of
+from rareq.methods.timed.pieces import Piece, counting_pieces, pieces_of
 from rareq.model.deadline import DeadlineTandem
 from rareq.model.network import Network
 from rareq.model.overflow import Goal, Overflow, goal_of
@@ -18,6 +18,10 @@ DISCOUNTS = (0.0, 0.9, 1.8, 3.0, 4.5)
 """What a piece's logarithm loses for each crowded node, so that another takes over where one of those is empty."""
 SEARCH_SHARE = 0.25
 """Other guides are tried while the pilots have cost less than this share of the run that the best one would need."""
+UNCALIBRATED = (
+    "Splitting's pilot runs never got through to the level: it may be out of reach of these times, "
+    "or the attempt may hardly ever end."
+)
 
 
 def splitting_job(overflow: Overflow, run: Run, tilt: bool | None = None) -> Job:
@@ -25,37 +29,35 @@ def splitting_job(overflow: Overflow, run: Run, tilt: bool | None = None) -> Job
 
     Every time can be twisted toward any guide, so only `tilt=False` gives plain splitting.
     """
-    layout = layout_of(overflow)
-    return timed_job(layout, best_guide(network_of(overflow), goal_of(overflow), layout, run, tilt is not False))
+    return guided_job(network_of(overflow), goal_of(overflow), layout_of(overflow), run, tilt is not False)
 
 
-def best_guide(network: Network, goal: Goal, layout: Layout, run: Run, twists: bool = True) -> Guide:
-    """Calibrate a guide, and go on to its neighbours for as long as a better one could repay the search."""
+def guided_job(network: Network, goal: Goal, layout: Layout, run: Run, twists: bool = True) -> Job:
+    """Calibrate a guide toward `goal`, and go on to others for as long as a better one could repay the search."""
     pieces, events = pieces_of(network, goal, run.check), run.events
 
-    def tried(index: int, by_heights: bool = True) -> Calibrated:
-        guide = _guide(network, goal, pieces, DISCOUNTS[index])
-        return calibrated(layout, guide._replace(twists=twists, by_heights=by_heights), run)
+    def tried(pieces: list[Piece], discount: float) -> Calibrated:
+        return calibrated(layout, _guide(network, goal, pieces, discount)._replace(twists=twists), run)
 
     def worthwhile() -> bool:
         needed = best.moves * (run.options.cycles or best.variance / run.options.relative_error**2)
-        return run.events - events < SEARCH_SHARE * needed
+        return best.cost == math.inf or run.events - events < SEARCH_SHARE * needed
 
     # A deadline keeps its node's queue short, so the pieces that crowd that node hold from the start.
-    first = index = 0 if isinstance(network, DeadlineTandem) else DISCOUNTS.index(1.8)
-    best = tried(index)
+    first = index = 0 if isinstance(network, DeadlineTandem) else len(DISCOUNTS) // 2
+    best = tried(pieces, DISCOUNTS[index])
     for direction in (1, -1) if len({piece.crowded for piece in pieces}) > 1 else ():
-        while 0 <= index + direction < len(DISCOUNTS) and worthwhile():
-            other = tried(index + direction)
+        while 0 <= index + direction < len(DISCOUNTS) and best.cost < math.inf and worthwhile():
+            other = tried(pieces, DISCOUNTS[index + direction])
             if other.cost >= best.cost:
                 break
             best, index = other, index + direction
         if index != first:
             break
-    if twists and worthwhile() and math.isfinite(best.cost):
-        # Near the start the heights are steeper than theory's, and a long-tailed time twisted that far can overshoot.
-        best = min(best, tried(index, by_heights=False), key=lambda option: option.cost)
-    return best.guide
+    # Theory misleads where the customers whom it counts on are all there at the start, or could never be gathered.
+    if worthwhile() and (network.size > 1 or best.cost == math.inf):
+        best = min(best, tried(counting_pieces(goal), 0.0), key=lambda option: option.cost)
+    return timed_job(layout, best.guide, () if best.cost < math.inf else (UNCALIBRATED,))
 
 
 def _guide(network: Network, goal: Goal, pieces: list[Piece], discount: float) -> Guide:

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from rareq.arrays import Flags
 from rareq.engine.job import Job
 from rareq.engine.timed.tables import Guide
 from rareq.methods.timed.growth import Growth
@@ -43,7 +44,7 @@ def twist_job(overflow: Overflow, run: Run) -> Job:
     return timed_job(layout_of(overflow), guide, warnings if doubt else ())
 
 
-def _fillable(network: Network, goal: Goal) -> np.ndarray:
+def _fillable(network: Network, goal: Goal) -> Flags:
     return goal.counted & (goal.room >= goal.ceilings) & (np.array(network.servers) < np.maximum(goal.ceilings, 2))
 
 
@@ -55,17 +56,17 @@ def _doubt(growth: Growth, goal: Goal, node: int) -> str | None:
         return None
     if slope == math.inf:
         return f"it finds no twist that fills {name}"
-    for other in np.flatnonzero(growth.own < 2 * slope).tolist():
-        if other != node:
-            return f"{label(network.names, other)} fills about as readily as {name}, or more so"
-    if (growth.own * goal.ceilings)[goal.counted & (np.arange(network.size) != node)].min(initial=math.inf) < (
-        1.5 * slope * goal.ceilings[node]
-    ):
-        return f"another node reaches its level about as readily as {name}"
+    others, offered = np.arange(network.size) != node, network.throughputs / network.service_rates
+    rivals = (growth.own < 2 * slope) | (np.maximum(growth.own, slope) * goal.ceilings < 1.5 * slope * goal.ceilings[node])
+    for other in np.flatnonzero(rivals & others)[:1]:
+        return f"{label(network.names, other)} fills about as readily as {name}, or more so"
+    # The weight grows for as long as the arrivals are twisted and the bottleneck has nobody to serve.
+    if math.expm1(slope) * offered[others].sum() > 1:
+        return f"customers spend too long at other nodes than {name}"
     if np.isfinite(goal.room).any():
         return "it does not allow for customers lost at a full node"
     if not goal.watched.all() or (goal.start.any() and network.size > 1):
         return "it is made for a busy cycle"
-    if max(network.servers) > 1 and (network.throughputs / network.service_rates).max() > 1:
+    if network.servers[node] > 1 and offered[node] > 1:
         return "it twists the services in the same way however few servers are busy"
     return None
