@@ -57,7 +57,8 @@ def _doubt(growth: Growth, goal: Goal, node: int) -> str | None:
     if slope == math.inf:
         return f"it finds no twist that fills {name}"
     others, offered = np.arange(network.size) != node, network.throughputs / network.service_rates
-    rivals = (growth.own < 2 * slope) | (np.maximum(growth.own, slope) * goal.ceilings < 1.5 * slope * goal.ceilings[node])
+    costs = np.maximum(growth.own, slope) * goal.ceilings
+    rivals = (growth.own < 2 * slope) | (costs < 1.5 * costs[node])
     for other in np.flatnonzero(rivals & others)[:1]:
         return f"{label(network.names, other)} fills about as readily as {name}, or more so"
     # The weight grows for as long as the arrivals are twisted and the bottleneck has nobody to serve.
