@@ -17,6 +17,6 @@ def eliminate(
 ) -> Floats:
     """Return the log values of the first `wanted` states, which must be the last group unless `everywhere` is set.
 
-    Raises MemoryError for a front of more than `widest` states. A chain of weights raises OverflowError if their sum
-    diverges, and FloatingPointError if rounding leaves that open.
+    Raises MemoryError for a front of more than `widest` states, or factors that fill two such fronts. A chain of
+    weights raises OverflowError if their sum diverges, and FloatingPointError if rounding leaves that open.
     """

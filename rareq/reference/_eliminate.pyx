@@ -265,7 +265,7 @@ cdef class _Elimination:
 
     cdef list factor(self, bint everywhere):
         """Eliminate every group, and return the fronts that are needed to find values: all, or the last."""
-        cdef Py_ssize_t group, k, nearest
+        cdef Py_ssize_t group, k, nearest, kept = 0
         cdef _Front front, child
         cdef Wide *shorter
         waiting, fronts = {}, []
@@ -283,6 +283,9 @@ cdef class _Elimination:
                 waiting.setdefault(self.groups[nearest], []).append(front)
             if everywhere or group == self.edges.shape[0] - 2:
                 fronts.append(front)
+                kept += front.pivots * front.width
+                if kept > 2 * self.widest * self.widest:
+                    raise MemoryError
         return fronts
 
     cdef substitute(self, list fronts, Py_ssize_t wanted):

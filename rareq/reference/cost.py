@@ -63,7 +63,7 @@ class Size:
         section = self.states / self.longest
         if section > MAX_FRONT / 3:
             return math.inf
-        return 2e-4 + 6e-6 * self.states + 1.8e-8 * section**3 * self.longest / self.second
+        return 2e-4 + 5e-6 * self.states + 5e-8 * section**3 * self.longest / self.second
 
     @property
     def sweep_seconds(self) -> float:

@@ -42,7 +42,7 @@ def second_moment(space: Space, tilt: Tilt, clock: Clock, budget: Budget) -> flo
 def _second_moment_within(space: Space, walls: Floats, tilt: Tilt, clock: Clock, budget: Budget) -> float:
     found, moves = _search(space, walls, clock, budget), space.layout.moves
     # Weights that diverge where the level is out of reach do no harm.
-    alive = log_values(found.chain, found.tallies[:, [HIT]], len(found.states), clock, budget)[:, 0] > -math.inf
+    alive = log_values(found.chain, found.tallies[:, [HIT]], len(found.states), clock, budget, 1)[:, 0] > -math.inf
     rates, chances = _tabulate(space, found, tilt, clock)
     rates *= alive[:, None]
     for node in space.cut(walls):
