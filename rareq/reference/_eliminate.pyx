@@ -95,6 +95,7 @@ cdef class _Elimination:
         self.weighted = chain.escapes is None
         self.escapes = np.zeros(len(order)) if self.weighted else chain.escapes
         self.groups = np.repeat(np.arange(len(edges) - 1, dtype=np.int32), np.diff(edges))
+        clock.check()
         self.seats, self.members = np.full_like(order, -1), np.empty_like(order)
         width = min(widest, len(order)) + 1 + rewards.shape[1]
         self.packed, self.sums = np.zeros((width // STRIP + 1, PANEL, STRIP)), np.empty(width + STRIP)

@@ -16,7 +16,7 @@ from rareq.errors import UnsupportedError
 from rareq.reference._dissect import dissect
 from rareq.reference._eliminate import eliminate
 from rareq.reference._sweep import Sweeps
-from rareq.reference.cost import MAX_FRONT, Budget, Size, refuse
+from rareq.reference.cost import MAX_FRONT, Budget, Size, refusal
 
 TOLERANCE, ROUGH = 1e-9, 0.05
 """The relative distance between the bounds at which sweeps stop: for answers, and for mere checks."""
@@ -51,10 +51,11 @@ class Chain:
         second, longest = sorted([1, *(int(np.ptp(column)) + 1 for column in self.counts.T)])[-2:]
         return Size(len(self.counts), len(self.rates), self.counts.shape[1], longest, second, self.sweeps)
 
-    def favourite(self, start: int) -> int:
-        """Return the state that one fixed walk visits most often. The walk never escapes."""
-        state, visits = start, Counter[int]()
+    def favourite(self, clock: Clock) -> int:
+        """Return the state that one fixed walk from the first visits most often. The walk never escapes."""
+        state, visits = 0, Counter[int]()
         for draw in np.random.Generator(np.random.PCG64(0)).random(WALK).tolist():
+            clock.check()
             first, last = self.starts[state : state + 2].tolist()
             if first == last:
                 return state
@@ -108,6 +109,7 @@ def log_values(chain: Chain, rewards: Floats, wanted: int, clock: Clock, budget:
     last `rough` of them are needed to a few percent only.
     """
     size, rewards = chain.size, np.ascontiguousarray(rewards, dtype=float)
+    clock.check()
     direct = size.elimination_seconds
     affordable = direct <= budget.left
     if not affordable or size.iteration_seconds(rewards.shape[1] - rough, rough) < direct:
@@ -117,7 +119,7 @@ def log_values(chain: Chain, rewards: Floats, wanted: int, clock: Clock, budget:
         if logs is not None:
             return logs
         if not affordable:
-            refuse(f"its {size} are too many to eliminate, and iteration does not settle in the time allowed")
+            raise refusal(f"its {size} are too many to eliminate, and iteration does not settle in the time allowed")
     budget.left -= direct
     return _eliminate(chain, rewards, wanted, clock)
 
@@ -126,11 +128,13 @@ def _eliminate(chain: Chain, rewards: Floats, wanted: int, clock: Clock) -> Floa
     axes = [column - column.min() for column in chain.counts.T if np.ptp(column)] or [np.zeros(len(rewards))]
     heights = np.array(axes + [sum(axes)] * (len(axes) > 1), dtype=np.int32)
     everywhere = wanted > FEW
+    clock.check()
     order, edges = dissect(heights, 0 if everywhere else wanted, clock)
+    clock.check()
     try:
         return eliminate(chain, rewards, order, edges, wanted, everywhere, MAX_FRONT, clock)
     except MemoryError:
-        refuse(f"eliminating its {chain.size} would take too much memory")
+        raise refusal(f"eliminating its {chain.size} would take too much memory") from None
     except OverflowError:
         return np.full((wanted, rewards.shape[1]), math.inf)
     except FloatingPointError:

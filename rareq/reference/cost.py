@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from typing import NoReturn
 
 from rareq.errors import TooLargeError
 
@@ -13,8 +12,8 @@ MAX_FRONT = 7_000
 """The most states in a dense part of the elimination."""
 
 
-def refuse(reason: str) -> NoReturn:
-    raise TooLargeError(f"An exact solution is out of reach: {reason}. Use estimate, which simulates.")
+def refusal(reason: str) -> TooLargeError:
+    return TooLargeError(f"An exact solution is out of reach: {reason}. Use estimate, which simulates.")
 
 
 class Budget:
@@ -26,9 +25,9 @@ class Budget:
     def require(self, seconds: float, what: str) -> None:
         """Refuse `what` unless there is time for it."""
         if math.isinf(seconds):
-            refuse(f"{what} would take too much memory")
+            raise refusal(f"{what} would take too much memory")
         if seconds > self.left:
-            refuse(f"{what} would take about {seconds:.2g} s, and {max(self.left, 0):.2g} s are allowed")
+            raise refusal(f"{what} would take about {seconds:.2g} s, and {max(self.left, 0):.2g} s are allowed")
 
     def spend(self, seconds: float, what: str) -> None:
         self.require(seconds, what)

@@ -114,9 +114,7 @@ def loss(model: Model, lossy: Flags, clock: Clock, budget: Budget) -> float:
         rewards = np.column_stack([arriving, found.tallies[:, -1], found.tallies[:, FAIL + 1 : -1]])
         arrived, lost, *turned_away = log_values(found.chain, rewards, 1, clock, budget, cuts)[0]
         if arrived == math.inf:
-            raise UnsupportedError(
-                "The network can fill so that it never empties again, and the exact loss needs it to."
-            )
+            raise UnsupportedError("The exact loss needs a network that can always empty again, and this one cannot.")
         return float(lost - arrived), _over(np.array(turned_away), lost)
 
     return settle(space, trial, 2, budget)[0]
@@ -128,7 +126,7 @@ def _anchor(space: Space, walls: Floats, clock: Clock, budget: Budget) -> NDArra
     if space.size(walls).elimination_seconds < 0.3 or np.prod(1 - np.minimum(space.loads, 1)) > 0.05:
         return empty
     found = space.search(walls, empty, clock, budget)
-    return found.states[[found.chain.favourite(0)]]
+    return found.states[[found.chain.favourite(clock)]]
 
 
 def _lasting_phase(model: Model, phase: int) -> int:

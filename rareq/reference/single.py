@@ -78,7 +78,11 @@ class SingleQueue:
         weights = self._weights(chances, clock)
         if not self.poisson:
             return -_sum(weights)
-        weights = weights[:-1]
+        weights, load = weights[:-1], self.rate * self.law.mean
+        if load >= 1:  # The weights grow so large that their logs blur, but the balance of flows does not cancel.
+            excess = np.logaddexp(-_sum(weights), math.log(load - 1) if load > 1 else -math.inf)
+            return float(excess - np.logaddexp(excess, 0))
+        clock.check()
         places = self.level - 1 - np.maximum(np.arange(len(weights)), 1)
         lost = _sum(weights + tails(tails(chances))[places + 1])
         return float(lost - np.logaddexp(lost, _sum(weights)))
@@ -87,6 +91,7 @@ class SingleQueue:
         return log_chances(self.law, self.rate, self.level + int(self.span), clock)
 
     def _weights(self, chances: Floats, clock: Clock) -> Floats:
+        clock.check()
         kernel = tails(chances) - chances[0]
         weights = np.append(0.0, _renewals(kernel[2 : self.level], clock) - chances[0])
         weights[1] = kernel[1]

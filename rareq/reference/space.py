@@ -41,17 +41,17 @@ class Space:
         self.model, self.goal, self.phase, self.focus = model, goal, phase, focus
         entries, edges = links(model, phase)
         shortest = joins_shortest(model)
-        self.feeding = reachable(edges.T, focus) | shortest
+        self.feeding = reachable(edges.T, focus) | shortest  # The nodes whose state bears on the focus.
         matters = self.feeding | reachable(edges.T, goal.watched) | whole
         self.start = goal.start * matters
         self.room = np.where(matters, goal.room, 0)
         stranded = self.start.sum() * reachable(edges, self.start > 0)
-        self.tops = np.minimum(self.room, np.where(reachable(edges, entries), goal.ceilings - 1, stranded))
-        self.tops = np.minimum(self.tops, goal.ceilings - 1)
+        supply = np.where(reachable(edges, entries), math.inf, stranded)
+        self.tops = np.minimum(np.minimum(self.room, supply), goal.ceilings - 1)  # The most that each node can hold.
         if shortest:  # A node grows only while no other is shorter.
             fewest = min(self.tops.min(), (goal.total - 1) / max(goal.counted.sum(), 1))
             self.tops = np.minimum(self.tops, np.maximum(np.floor(fewest) + 1, self.start))
-        self.moves = int(entries.sum() + (edges.sum(axis=1) + 1)[self.tops > 0].sum())
+        self.moves = int(entries.sum() + (edges.sum(axis=1) + 1)[self.tops > 0].sum())  # Out of one state, at most.
 
     @cached_property
     def layout(self) -> Layout:
@@ -70,9 +70,8 @@ class Space:
         shares = np.abs(np.linalg.solve(balance, (visited == self.phase).astype(float)))
         shares /= shares.sum()
         throughputs = shares @ np.array([networks[k].throughputs for k in visited])
-        return loads_of(
-            throughputs, shares @ np.array([networks[k].service_rates for k in visited]), self.model.servers
-        )
+        speeds = shares @ np.array([networks[k].service_rates for k in visited])
+        return loads_of(throughputs, speeds, self.model.servers)
 
     @property
     def depth(self) -> float:
@@ -102,9 +101,8 @@ class Space:
             states *= _ways_below(goal.total, tops[shared], spreads[shared])
         inner = sum(streams) + sum(stages) - 2 * len(stages)
         branches = max(map(branch_count, network.arrivals + network.services))
-        moves = (
-            self.moves * branches + np.count_nonzero(switching_of(self.model)) / phases + min(inner, 4 * len(stages))
-        )
+        switches = np.count_nonzero(switching_of(self.model)) / phases
+        moves = self.moves * branches + switches + min(inner, 4 * len(stages))
         rules = 2 * self.moves * branches**3 + phases + inner
         second, longest = sorted([1.0, *(tops + 1).tolist()])[-2:]
         width = self.model.size + sum(count for count in stages if count > 1) + 1

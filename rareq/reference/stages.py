@@ -51,6 +51,7 @@ def stages_of(timing: Timing) -> Stages | None:
         return None
     if isinstance(timing, Hyperexponential):
         branches = [branch for branch in zip(timing.probabilities, timing.means, strict=True) if branch[0] > 0]
-        entries = {stage: chance for stage, (chance, _) in enumerate(branches)}
+        total = math.fsum(timing.probabilities)
+        entries = {stage: chance / total for stage, (chance, _) in enumerate(branches)}
         return Stages([timing.mean / mean for _, mean in branches], entries, range(count))
     return Stages([float(count)] * count, {0: 1.0}, range(count - 1, count))

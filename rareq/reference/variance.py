@@ -10,7 +10,7 @@ from rareq.clock import Clock
 from rareq.errors import ModelError
 from rareq.model.moves import Tilt
 from rareq.reference.chain import log_values
-from rareq.reference.cost import MAX_BYTES, Budget, refuse
+from rareq.reference.cost import MAX_BYTES, Budget, refusal
 from rareq.reference.rules import FAIL, HIT
 from rareq.reference.space import Search, Space
 from rareq.reference.truncation import settle
@@ -24,7 +24,7 @@ RUNAWAY = 8
 
 def second_moment(space: Space, tilt: Tilt, clock: Clock, budget: Budget) -> float:
     """Return the log of the mean squared weight: the first-step equations with p * p / q for each chance p."""
-    history: list[float] = []
+    far, history = RUNAWAY * max(space.depth, 32), []
 
     def trial(walls: Floats) -> tuple[float, Floats]:
         cut = space.cut(walls)
@@ -35,7 +35,6 @@ def second_moment(space: Space, tilt: Tilt, clock: Clock, budget: Budget) -> flo
         # The paths that a cut ends only add to the moment, so one that is infinite stays so.
         return value, np.full(len(cut), -math.inf if value == math.inf else 0.0)
 
-    far = RUNAWAY * max(space.depth, 32)
     return settle(space, trial, 2, budget)[0]
 
 
@@ -82,7 +81,7 @@ def _tabulate(space: Space, found: Search, tilt: Tilt, clock: Clock) -> tuple[Fl
     """Return the model's rate of each move in each state, and its chance under the tilt."""
     moves, nodes = space.layout.moves, space.model.size
     if 64 * len(found.states) * len(moves) > MAX_BYTES:
-        refuse(f"tabulating the tilt in its {found.chain.size} would take too much memory")
+        raise refusal(f"tabulating the tilt in its {found.chain.size} would take too much memory")
     rates, chances = np.zeros((2, len(found.states), len(moves)))
     for first in range(0, len(rates), ROWS):
         clock.check()

@@ -60,3 +60,8 @@ def test_chances_of_a_uniform_time(low, high):
 @pytest.mark.parametrize("law", [Deterministic(0.7), Uniform(0.1, 1.3), Gamma(0.05, 0.7), Gamma(1e12 + 0.5, 0.7)])
 def test_one_place_loses_the_same_under_every_law(law):
     assert answers(1, law, 1, 0)[2] == pytest.approx(math.log(0.7 / 1.7), rel=0, abs=1e-12)
+
+
+def test_a_swamped_queue_loses_all_but_what_it_can_serve():
+    loss = reference.log_loss(tandem(1, [Deterministic(1e4)], capacities=10**5), (0,), Clock())
+    assert loss == pytest.approx(math.log1p(-1e-4), rel=1e-10, abs=0)
