@@ -23,9 +23,9 @@ from rareq.model.overflow import Overflow
 from rareq.run.measurement import MIN_CYCLES, Measurement, cycles_wanted
 from rareq.run.run import Run
 
-QUICK_SOLVE = 0.3
-"""Nominal seconds. An exact solve this quick is not worth a pilot run."""
-QUICK_RUN = 0.05
+QUICK_SOLVE = 2.0
+"""Nominal seconds, which overstate real ones. An exact solve this quick is not worth a round of pilot runs."""
+QUICK_RUN = 0.2
 """Nor is a better method worth looking for, once one is expected to be this quick."""
 FAIR_SHARE = 0.005
 """Reversal needs no pilot where this share of entries seem to be the first of their cycle."""
@@ -55,7 +55,7 @@ def choose(overflow: Overflow, run: Run) -> Choice | float:
             if rare and first_entry_guess(overflow, job) > FAIR_SHARE:
                 return Choice(Reversal(), job, 0.0)
             choices.append(_timed(Reversal(), job, run) if rare else Choice(Reversal(), job, math.inf))
-            if choices[0].seconds < QUICK_SOLVE:
+            if choices[0].seconds < QUICK_RUN:
                 return choices[0]
 
     if (solved := _solved(overflow, run, QUICK_SOLVE)) is not None:

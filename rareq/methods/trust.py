@@ -18,7 +18,7 @@ from rareq.model.overflow import Overflow
 from rareq.run.measurement import DOMINATED, Measurement
 from rareq.run.run import Run
 
-CHECK_SECONDS = 1.0
+CHECK_SECONDS = 1.5
 """The most nominal time spent on solving for a doubtful tilt's exact variance."""
 UNDERSTATED = 2.0
 """How many times the variance that a run saw the exact one may be."""

@@ -47,9 +47,7 @@ class Modulated(Nodes):
         for phase, network in enumerate(networks):
             _check_phase(network, networks[0], f"networks[{phase}] (phase {phase})")
         if len(names := {network.names for network in networks} - {None}) > 1:
-            raise ModelError(
-                f"networks name their nodes in {len(names)} ways. Give every phase the same names, or none."
-            )
+            raise ModelError(f"networks name their nodes in {len(names)} ways. Give every phase the same.")
         if names:
             networks = [network._changed(names=min(names)) for network in networks]
         rates = checks.square_matrix(switching, "switching", len(networks), "phase")

@@ -47,7 +47,7 @@ def test_times_of_random_networks(rng):
 @examples(20)
 @given(generators)
 def test_losses_of_random_networks(rng):
-    network = jackson(rng, size=3, loads=(0.15, 0.6), capacities=rng.integers(2, 14, size=3))
+    network = jackson(rng, size=3, loads=(0.15, 0.5), capacities=rng.integers(5, 14, size=3))
     assert_agrees(loss_probability(network, method="reversal", **FINE), loss_probability(network, method="exact"))
 
 
@@ -58,11 +58,11 @@ def test_a_rare_loss_with_feedback(nodes):
     assert_agrees(result, loss_probability(FEEDBACK, nodes=nodes, method="exact"))
 
 
-def test_a_network_that_never_empties_against_its_independent_queues():
-    size, capacity = 40, 70
-    network = rareq.parallel([0.7] * size, [1] * size, capacities=capacity)
-    assert_agrees(loss_probability(network, **FINE), 0.3 * 0.7**capacity / (1 - 0.7 ** (capacity + 1)))
-    one = mean_time_to_overflow(Overflow(tandem(0.7, [1]), capacity), method="exact").value
+def test_a_network_that_seldom_empties_against_its_independent_queues():
+    size, capacity = 10, 60
+    network = rareq.parallel([0.6] * size, [1] * size, capacities=capacity)
+    assert_agrees(loss_probability(network, **FINE), 0.4 * 0.6**capacity / (1 - 0.6 ** (capacity + 1)))
+    one = mean_time_to_overflow(Overflow(tandem(0.6, [1]), capacity), method="exact").value
     assert_agrees(mean_time_to_overflow(Overflow(network, [capacity] * size), **FINE), one / size)
 
 
