@@ -52,7 +52,7 @@ def main(picture: str = "deadlines.png") -> None:
                 ratio = f"{feedback / value:.3g}"
                 rows.append([services, deadline, f"{miss:.3f}", f"{value:.2e}", f"{feedback:.2e}", ratio])
         axes.set(title=f"{title}: arrival rate {ARRIVAL}", xlabel="probability of a miss")
-        axes.legend(loc="upper left", fontsize="small")
+        axes.legend(loc="lower right", fontsize="small")
     figure.axes[0].set_ylabel(f"probability of {LEVEL} customers in a busy cycle")
     figure.savefig(picture, dpi=110)
     print_table(["services", "deadline", "miss", "real system (3%)", "feedback (exact)", "ratio"], rows)

@@ -61,7 +61,7 @@ def pieces_of(network: Network, goal: Goal, check: Callable[[], None]) -> list[P
 def counting_pieces(goal: Goal) -> list[Piece]:
     """Return pieces that know nothing of the network, and only count the customers toward each level."""
     if math.isfinite(goal.total):
-        return [Piece(-UNKNOWN_SLOPE * goal.total, UNKNOWN_SLOPE * goal.counted, UNKNOWN_SLOPE, 1)]
+        return [Piece(-UNKNOWN_SLOPE * goal.total, np.where(goal.counted, UNKNOWN_SLOPE, 0.0), UNKNOWN_SLOPE, 1)]
     nodes = np.arange(len(goal.limits))
     nearest = np.argsort(goal.limits - goal.start, kind="stable")[: min(int(goal.counted.sum()), MOST_NODES)]
     return [Piece(-UNKNOWN_SLOPE * goal.limits[k], UNKNOWN_SLOPE * (nodes == k), UNKNOWN_SLOPE, 1) for k in nearest]

@@ -7,7 +7,7 @@ import numpy as np
 
 from rareq.engine.timed.tables import Layout, Result
 from rareq.errors import UnsupportedError
-from rareq.methods.timed.jobs import network_of, timed_job
+from rareq.methods.timed.jobs import crude_job, network_of, timed_job
 from rareq.methods.timed.splitting import guided_job, splitting_job
 from rareq.model.graph import reachable
 from rareq.model.modulated import joins_shortest
@@ -21,7 +21,7 @@ RARE_SHARE, PLAIN_SHARE = 0.8, 0.4
 """The parts of the relative error left to the rare term and to each of up to two others. Their squares sum below 1."""
 
 
-def mean_time(overflow: Overflow, run: Run) -> Measurement:
+def mean_time(overflow: Overflow, run: Run, *, tilt: bool | None = None, crude: bool = False) -> Measurement:
     """Return the mean time from the start to the first overflow, however often the network empties on the way."""
     network = network_of(overflow)
     _require_regeneration(network, "The mean time to overflow")
@@ -41,14 +41,17 @@ def mean_time(overflow: Overflow, run: Run) -> Measurement:
     cycles = Measurement.exact(-math.inf)
     if settled is None:
         length = plain(goal_of(busy_cycle), Result.TIME)
-        cycles = _ratio(length, run.measure(splitting_job(busy_cycle, run), relative_error=RARE_SHARE * error))
+        job = crude_job(busy_cycle) if crude else splitting_job(busy_cycle, run, tilt)
+        cycles = _ratio(length, run.measure(job, relative_error=RARE_SHARE * error))
     if not goal.start.any():
         return _sum(Measurement.exact(-math.log(network.arrival_rates.sum())), cycles)
     survives = plain(goal, Result.EMPTYING)
     return _sum(plain(goal, Result.TIME), _product(cycles, survives))
 
 
-def loss(network: Network, nodes: tuple[int, ...], run: Run) -> Measurement:
+def loss(
+    network: Network, nodes: tuple[int, ...], run: Run, *, tilt: bool | None = None, crude: bool = False
+) -> Measurement:
     """Return the customers lost at `nodes` for each outside arrival, in the long run."""
     _require_regeneration(network, "The loss probability")
     capacities = room(network)
@@ -67,7 +70,8 @@ def loss(network: Network, nodes: tuple[int, ...], run: Run) -> Measurement:
     goal = Goal(counted, math.inf, limits, everyone, np.zeros(network.size, dtype=np.int64), capacities)
     layout, error = Layout.of(network, goal, Result.LOSSES), run.options.relative_error
     arrivals = run.measure(timed_job(layout._replace(result=Result.ARRIVALS)), relative_error=PLAIN_SHARE * error)
-    job = guided_job(network, replace(goal, room=np.where(counted, math.inf, capacities)), layout, run)
+    roomy = replace(goal, room=np.where(counted, math.inf, capacities))
+    job = timed_job(layout) if crude else guided_job(network, roomy, layout, run, tilt is not False)
     return _ratio(run.measure(job, relative_error=RARE_SHARE * error), arrivals)
 
 
