@@ -160,7 +160,7 @@ def _lossy(model: Model, nodes: tuple[int, ...]) -> Flags:
 
 
 def _allowed(seconds: float) -> float:
-    return seconds if seconds <= MAX_SECONDS else math.inf
+    return float(seconds) if seconds <= MAX_SECONDS else math.inf
 
 
 def _check_fit(model: Model) -> None:

@@ -8,6 +8,7 @@ import pytest
 import rareq
 from rareq import Overflow, parallel, reference, tandem
 from rareq.clock import Clock
+from rareq.model.moves import moves_of
 from rareq.reference import cost
 
 
@@ -66,10 +67,18 @@ def test_one_queue_far_below_the_range_of_a_double():
     assert variance(Overflow(tandem(1, [3]), 2000), fixed(3, 1)) == pytest.approx(0.5, rel=1e-9)
 
 
-def test_no_tilt_has_the_variance_of_a_coin():
-    overflow = Overflow(tandem(1, [2, 3], capacities=[None, 20]), 8, nodes=[1])
+@pytest.mark.parametrize(
+    "model",
+    [
+        tandem(1, [2, 3], capacities=[None, 20]),
+        rareq.shortest_queue(1, [0.4, 1], servers=[2, 1]),
+        rareq.Modulated([tandem(1, [3, 2], capacities=[3, 9]), tandem(2, [3, 0], capacities=[3, 9])], [[0, 1], [5, 0]]),
+    ],
+)
+def test_no_tilt_has_the_variance_of_a_coin(model):
+    overflow = Overflow(model, 6, nodes=[1])
     chance = math.exp(reference.log_probability(overflow, Clock()))
-    assert variance(overflow, fixed(1, 2, 3)) == pytest.approx(1 / chance - 1, rel=1e-7)
+    assert variance(overflow, moves_of(model).rates) == pytest.approx(1 / chance - 1, rel=1e-7)
 
 
 def test_only_a_move_that_leads_nowhere_may_be_forbidden():
