@@ -68,11 +68,11 @@ cdef class Walk(Walker):
 
     cdef Place first
     cdef Counts start
-    cdef Table first_shares, wages, fills, boosts
+    cdef Table first_shares, openings, wages, fills, boosts
     cdef double *mass
     cdef double prize, home_prize, per_bit, per_level, offset, per_customer, unit
     cdef int64_t home_phase, last_stage
-    cdef bint learns, traces, earns, loses, fills_nodes
+    cdef bint learns, traces, skips_wait, earns, loses, fills_nodes
 
     cdef int64_t cycles, started, made, curbed, copies
     cdef bint walking, in_cycle, is_curbed, has_path
@@ -85,6 +85,7 @@ cdef class Walk(Walker):
         course, steering = tables.course, tables.steering
         self.cycles, self.learns, self.traces = cycles, learns, traces
         self.start, self.first_shares = self.integers(course.start), self.reals(steering.shares)
+        self.openings, self.skips_wait = self.reals(course.openings.cumsum()), course.openings.size and not traces
         self.prize, self.home_prize, self.home_phase = course.prize, course.home_prize, course.home_phase
         self.wages, self.loses = self.reals(course.wages), course.lossy.any()
         self.earns = self.loses or course.wages.any()
@@ -100,6 +101,7 @@ cdef class Walk(Walker):
         self.at.one, self.at.exponent, self.at.phase = 2.0 ** min(-exponent, 1000), exponent, course.phase
         self.at.level, self.at.watched = course.start @ course.counted, course.start @ course.watched
         self.at.astray = np.count_nonzero((course.home >= 0) & (course.home != course.start))
+        self.at.brink = np.count_nonzero(course.start + 1 == course.limits)
         self.first, self.unit = self.at, 1 / self.cut(1)
 
     def __dealloc__(self):
@@ -176,11 +178,21 @@ cdef class Walk(Walker):
             self.refresh(site, self.pieces)
 
     cdef void open_cycle(self) noexcept nogil:
+        cdef double drawn
+        cdef Py_ssize_t phase
         self.started += 1
         self.in_cycle, self.is_curbed, self.copies = True, False, 0
         self.result.hits, self.result.powers[0] = 0, 0
         self.mass[0] += 1
         self.place(self.first, self.start, self.first_shares)
+        if self.skips_wait:
+            drawn, phase = uniform(&self.stream) * self.openings[self.phases - 1], 0
+            while self.openings[phase] < drawn:
+                phase += 1
+            self.enter(phase)
+            self.activity[2 * self.sites] = 0  # The first arrival comes in this very phase.
+            self.step(self.pieces)
+            self.activity[2 * self.sites] = 1
 
     cdef void close_cycle(self) noexcept nogil:
         record(&self.sums, self.result.powers[0], self.result.exponent)

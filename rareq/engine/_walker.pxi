@@ -20,6 +20,7 @@ cdef struct Place:
     int64_t phase
     int64_t level, watched  # The customers at the counted nodes, and at the watched ones.
     int64_t astray  # Nodes whose count differs from home's.
+    int64_t brink  # Nodes that are one customer short of their own level.
     int64_t record  # The highest stage so far.
     int64_t steps
 
@@ -130,13 +131,28 @@ cdef class Walker:
         return min(self.at.guide * ratio, self.at.one)
 
     @cython.final
-    cdef inline bint fails(self, Py_ssize_t i, Py_ssize_t j) noexcept nogil:
-        """Tell whether the last watched customer, by going from i to j, ends the path with nothing."""
-        if self.counts[j] >= self.room[j]:
-            j = self.size
-        if not self.watched[i] or self.watched[j]:
-            return False
-        return self.at.level + self.counted[j] - self.counted[i] < self.total and self.counts[j] + 1 < self.limits[j]
+    cdef double respect_ends(self) noexcept nogil:
+        """Forbid the moves that fail, and favour those that overflow as much as any other. Return the new sum.
+
+        The guide may be far off in scale, but no move is better than one that reaches the level.
+        """
+        cdef Table base = self.base + self.at.phase * (self.moves + 1)
+        cdef double most = 0, tilted = 0
+        cdef Py_ssize_t m, i, j
+        for m in range(self.moves + 1):
+            most = max(most, self.factors[m] * (base[m] * self.activity[self.column[m]] > 0))
+        for m in range(self.moves + 1):
+            if m < self.moves:
+                i, j = self.source[m], self.destination[m]
+                if self.counts[j] >= self.room[j]:
+                    j = self.size
+                if self.at.level + self.counted[j] - self.counted[i] >= self.total or self.counts[j] + 1 >= self.limits[j]:
+                    self.factors[m] = most
+                elif self.at.watched == 1 and self.watched[i] and not self.watched[j]:
+                    self.factors[m] = 0
+            tilted += base[m] * self.activity[self.column[m]] * self.factors[m]
+            self.cumulative[m] = tilted
+        return tilted
 
     @cython.final
     cdef inline double weigh(self, Py_ssize_t pieces) noexcept nogil:
@@ -144,7 +160,6 @@ cdef class Walker:
         cdef Table base = self.base + self.at.phase * (self.moves + 1), shares = self.shares, up, down
         cdef double rate, factor, own = 0, tilted = 0
         cdef double ceiling = max(self.at.one / self.at.guide, LEAST_SHARE) if self.splits else INFINITY
-        cdef bint can_fail = self.splits and self.at.watched == 1
         cdef Py_ssize_t m, p
         if self.shortest:
             self.share_arrivals()
@@ -159,7 +174,7 @@ cdef class Walker:
             if m == self.moves:
                 for p in range(pieces):
                     factor += shares[p] * self.switch_gains[self.at.phase * pieces + p]
-            elif (pieces < 4 or rate > 0) and not (can_fail and self.fails(self.source[m], self.destination[m])):
+            elif pieces < 4 or rate > 0:
                 up, down = self.up + self.destination[m] * pieces, self.down + self.source[m] * pieces
                 for p in range(pieces):
                     factor += shares[p] * down[p] * up[p]
@@ -168,6 +183,8 @@ cdef class Walker:
             tilted += rate * factor
             self.factors[m], self.cumulative[m] = factor, tilted
         self.rate = own
+        if self.splits and (self.at.watched == 1 or self.at.brink or self.at.level + 1 >= self.total):
+            return self.respect_ends()
         return tilted
 
     @cython.final
@@ -195,9 +212,15 @@ cdef class Walker:
             total += rates[s] * self.factors[s]
             self.cumulative[s] = total
         s = self.choose(self.switches, self.base[here * (self.moves + 1) + self.moves])
-        self.at.phase = (here + self.shifts[s]) % self.phases
+        self.enter((here + self.shifts[s]) % self.phases)
+
+    @cython.final
+    cdef inline void enter(self, Py_ssize_t phase) noexcept nogil:
+        cdef Table before = self.phase_factors + self.at.phase * self.pieces
+        cdef Py_ssize_t p
+        self.at.phase = phase
         for p in range(self.pieces):
-            self.shares[p] *= self.phase_factors[self.at.phase * self.pieces + p] / before[p]
+            self.shares[p] *= self.phase_factors[phase * self.pieces + p] / before[p]
 
     @cython.final
     cdef inline void shift(self, Py_ssize_t site, int64_t change, Py_ssize_t pieces) noexcept nogil:
@@ -207,6 +230,7 @@ cdef class Walker:
         self.at.level += change * self.counted[site]
         self.at.watched += change * self.watched[site]
         self.at.astray += (before == self.home[site]) - (self.counts[site] == self.home[site])
+        self.at.brink += (self.counts[site] + 1 == self.limits[site]) - (before + 1 == self.limits[site])
         self.refresh(site, pieces)
 
     @cython.final

@@ -25,6 +25,7 @@ class Course:
 
     start: Ints
     phase: int
+    openings: Floats  # If not empty, the chance of each phase at the first arrival, which spares the wait for it.
     counted: Ints  # A path ends with `prize` once these nodes hold `total`, or any node holds its entry of `limits`.
     total: float
     limits: Floats
@@ -42,7 +43,7 @@ class Steering:
     """A guide g, which is a sum of products of one factor for each node and one for the phase, and how it is used.
 
     Row `first_rows[i] + n` of `gains` multiplies each piece when node i goes from n customers to n + 1. A node's last
-    row serves for all greater n. The outside's count is the whole population, and it suits models without routing.
+    row serves for all greater n. The outside's count is the whole population, so nobody who is inside may be lost.
     """
 
     first_rows: Ints  # (size + 2,)

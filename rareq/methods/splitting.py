@@ -7,10 +7,11 @@ import numpy as np
 
 from rareq.engine.job import Job
 from rareq.errors import ModelError
+from rareq.methods import timed
 from rareq.methods.base import Method
-from rareq.methods.guided.jobs import course_of, walk_job
-from rareq.methods.guided.tuning import splitting_tables
-from rareq.methods.timed import splitting_job
+from rareq.methods.guided.escapes import escape_heights, escaping_tables
+from rareq.methods.guided.jobs import course_of, walk_job, without_wait
+from rareq.methods.guided.tuning import splitting_job
 from rareq.model import checks
 from rareq.model.modulated import is_markov
 from rareq.model.moves import moves_of
@@ -46,6 +47,10 @@ class Splitting(Method):
     def prepare(self, overflow: Overflow, run: Run) -> Job:
         model, goal = overflow.network, goal_of(overflow)
         if not is_markov(model):
-            return splitting_job(overflow, run, self.tilt)
-        course = course_of(goal, overflow.phase, moves_of(model))
-        return walk_job(splitting_tables(model, goal, course, run, self.tilt))
+            return timed.splitting_job(overflow, run, self.tilt)
+        moves = moves_of(model)
+        course = without_wait(course_of(goal, overflow.phase, moves), moves)
+        heights = escape_heights(overflow, moves, run)
+        if np.isfinite(heights).any():
+            return walk_job(escaping_tables(moves, course, heights, run))
+        return splitting_job(model, goal, overflow.phase, course, run, self.tilt)

@@ -131,6 +131,7 @@ def _doubt(overflow: Overflow, faces: Faces, variance: float | None, *, is_chose
     reasons = {
         f"its exact relative variance is {variance or 0:.3g} even at a low level": (variance or 0) > SAFE_VARIANCE,
         "it takes no account of finite buffers": np.isfinite(goal.room).any(),
+        "an overloaded node may keep the network from emptying": faces.can_escape,
         "the network needs more pieces than it can blend": not faces.is_complete,
         "some phases never come back": len(phase_sets(switching_of(model), overflow.phase)) > 1,
         "its pieces are made for a busy cycle": is_network

@@ -21,6 +21,8 @@ MOST_GAIN = 1e40
 SMALL_BUFFER = 64
 """A larger buffer is taken as unbounded."""
 TOLERANCE = 1e-6
+SETTLED = 2e-3
+"""The growth is stationary in the mean field, so its error is about the square of this."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,14 +68,12 @@ class MeanField:
         self.size, self.servers, self.room, self.check = len(servers), servers, room, check
         self.source, self.destination = moves.source[carries], moves.destination[carries]
         self.base = moves.base[within][:, carries]
-        phases = np.arange(len(moves.base))[:, None]
-        switching = np.zeros((len(phases), len(phases)))
-        switching[phases, (phases + moves.shift[~carries]) % len(phases)] = moves.base[:, ~carries]
+        switching = switching_matrix(moves)
         self.generator = (switching - np.diag(switching.sum(axis=1)))[within][:, within]
         self.free = Limits(np.full(self.size, MOST_GAIN), np.zeros(self.size), np.zeros(self.size, dtype=bool))
         self.plain = self.twist(np.zeros(self.size), self.free)
 
-    def root(self, pumped: Flags, limits: Limits) -> Twist:
+    def root(self, pumped: Flags, limits: Limits, tolerance: float = TOLERANCE) -> Twist:
         """Return the twist with the largest common gain at the pumped nodes whose growth is not positive."""
         from scipy.optimize import brentq
 
@@ -100,7 +100,7 @@ class MeanField:
             previous, guess = guess, min(max(guess * step, bottom), top)
             here, there, step = there, growth(guess), step**1.5
         known = {previous: here, guess: there}
-        return settled(brentq(lambda x: known[x] if x in known else growth(x), previous, guess, rtol=TOLERANCE))
+        return settled(brentq(lambda x: known[x] if x in known else growth(x), previous, guess, rtol=tolerance))
 
     def decays(self) -> Floats:
         """Return one over each node's load, at the mean rates and after the losses upstream."""
@@ -112,7 +112,7 @@ class MeanField:
         ones = np.ones(len(self.generator))
         phases = guess.phases if guess else perron(self.generator, ones, self.check)
         onward, inflows = (guess.onward, guess.inflows) if guess else (np.ones(self.size), np.zeros(self.size))
-        for sweep in range(40):
+        for sweep in range(12):
             self.check()
             if sweep == 0 or len(ones) > 1:
                 arrivals, speeds, routing = self._mean_rates(phases.weights)
@@ -120,12 +120,12 @@ class MeanField:
             unsettled = np.concatenate(
                 [routing @ (nodes.gains - 1) + 1 - onward, arrivals + (speeds * nodes.outputs) @ routing - inflows]
             )
-            is_settled = (np.abs(unsettled) <= TOLERANCE * np.concatenate([onward, inflows])).all()
+            is_settled = sweep > 0 and (np.abs(unsettled) <= SETTLED * np.append(onward - 1 + TOLERANCE, inflows)).all()
             # The outside, at index -1, is one busy server whose customers are worth 1.
             gains, outputs, busy = (np.append(values, 1.0) for values in nodes[:3])
             growths = self.base @ (outputs[self.source] * gains[self.destination] - busy[self.source])
             before, phases = phases.weights, perron(self.generator + np.diag(growths), phases.vector, self.check)
-            if is_settled and np.abs(phases.weights - before).max() < 100 * TOLERANCE:
+            if is_settled and np.abs(phases.weights - before).max() < SETTLED:
                 break
             onward = np.clip(onward + _through(routing * nodes.passes, unsettled[: self.size]), 1, MOST_GAIN)
             inflows = np.maximum(inflows + _through(routing.T * nodes.carries, unsettled[self.size :]), 0)
@@ -161,6 +161,14 @@ class MeanField:
             nodes.passes[i] = (gains[i] - 1) / (onward[i] - 1) if onward[i] > 1 + TOLERANCE else 1 - law[-1]
             nodes.carries[i] = min(outputs[i] * speeds[i] / inflows[i], 1)
         return nodes
+
+
+def switching_matrix(moves: Moves) -> Floats:
+    """Return the rates between phases."""
+    phases, switches = np.arange(len(moves.base))[:, None], moves.shift > 0
+    switching = np.zeros((len(phases), len(phases)))
+    switching[phases, (phases + moves.shift[switches]) % len(phases)] = moves.base[:, switches]
+    return switching
 
 
 def _small_buffer(offered: float, serving: Floats, onward: float) -> tuple[Floats, Floats]:

@@ -25,18 +25,18 @@ def perron(matrix: Floats, guess: Floats, check: Callable[[], None]) -> Perron:
     if len(matrix) == 1:
         return Perron(float(matrix[0, 0]), np.ones(1), np.ones(1))
     margin, ones = 1e-13 * np.abs(matrix).max() + 1e-300, np.ones(len(matrix))
-    vector, bound = guess / guess.max(), np.inf
+    vector, bound, identity = guess / guess.max(), np.inf, np.eye(len(matrix))
     for _ in range(60):
         check()
         # Scaled so that the iterate is all ones, which keeps its small entries accurate.
         scaled = matrix * vector / vector[:, None]
         previous, bound = bound, scaled.sum(axis=1).max()
-        shifted = np.diag((bound + margin) * ones) - scaled
-        shifted /= np.abs(shifted).max()
-        change = np.abs(np.linalg.solve(shifted, ones))
+        shifted = (bound + margin) * identity - scaled
+        size = np.abs(shifted).max()
+        change = np.abs(np.linalg.solve(shifted / size, ones))
         vector = np.maximum(vector * change / (vector * change).max(), LEAST)
-        if previous - bound < 10 * margin or change.max() < (1 + 1e-9) * change.min():
+        if previous - bound < 10 * margin or change.max() < 1.001 * change.min():
             break
-    weights = np.abs(np.linalg.solve(shifted.T, ones)) * (change / change.max())
+    weights = np.abs(np.linalg.solve(shifted.T / size, ones)) * (change / change.max())
     weights /= weights.sum()
-    return Perron(float(bound), vector / (weights @ vector), weights)
+    return Perron(float(bound + margin - size / (weights @ change)), vector / (weights @ vector), weights)

@@ -42,7 +42,7 @@ def own_decays(field: MeanField) -> Floats:
         limits = field.free._replace(caps=decays.copy())
         for node in np.argsort(decays, kind="stable")[:MOST_ROOTS]:
             if decays[node] > 1:
-                decays[node] = field.root(np.arange(field.size) == node, limits).gains[node]
+                decays[node] = field.root(np.arange(field.size) == node, limits, 1e-3).gains[node]
     return decays
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rareq.arrays import Flags
+from rareq.arrays import Flags, Floats
 from rareq.methods.guided.guide import Guide, Piece, log_product, log_sum
 from rareq.methods.guided.terrain import Terrain, spread
 from rareq.model.moves import OUTSIDE, Moves
@@ -18,9 +18,13 @@ from rareq.theory.twisting import even_count, filling_together, filling_twist, p
 
 MOST_TARGETS = 32
 """Of the nodes with a level of their own, this many get a twist. The piece of any other is its own count alone."""
-RIVAL = 0.7
+RIVAL = 0.55
 """A node shares a level with the bottleneck if its load is at least this part of the bottleneck's."""
-UNLIKELY = math.log(1e-7)
+UNLIKELY = math.log(1e-14)
+LONG_CYCLE = 4
+"""A cycle is long if the bottleneck empties this many times in it."""
+HEAVY = 1.3
+"""Below this gain, the chance of emptying fades so slowly with the population that the guide allows for it."""
 
 
 class Route(NamedTuple):
@@ -44,7 +48,7 @@ def candidates(moves: Moves, goal: Goal, phase_sets: list[Flags], check: Callabl
         yield _guide(routes, math.inf)
         if any((twist.gains[~pumped] > 1).any() for route in routes for pumped, twist in route.twists):
             yield _guide(routes, 1)
-            yield _guide(routes, 0.1)
+            yield _guide(routes, 0.25)
         if not shared and any(route.twists[0][1].saturated[moves.room <= SMALL_BUFFER].any() for route in routes):
             unbounded = [Terrain(moves, goal, within, check, small=False) for within in phase_sets]
             yield _guide([route for terrain in unbounded for route in _separate(terrain)], math.inf)
@@ -59,7 +63,7 @@ def _separate(terrain: Terrain) -> list[Route]:
     is_plain = goal.is_busy_cycle and len(field.generator) == 1
     routes = []
     for rank, node in enumerate(np.argsort(-tails, kind="stable")[: goal.counted.sum()]):
-        if (is_plain or rank >= MOST_TARGETS) and tails[node] < tails.max() + 2 * UNLIKELY:
+        if (is_plain or rank >= MOST_TARGETS) and tails[node] < tails.max() + UNLIKELY:
             break
         pumped, missing = np.arange(terrain.size) == node, goal.ceilings[node] - goal.start[node]
         if rank < MOST_TARGETS:
@@ -89,7 +93,7 @@ def _shared(terrain: Terrain) -> list[Route]:
     gain, twists = twist.gains[pumped][0], [(pumped, twist)]
     is_rival = goal.counted & np.isinf(goal.room) & (RIVAL * terrain.decays <= gain) & (gain > 1)
     rivals = sorted(np.flatnonzero(is_rival | pumped).tolist(), key=lambda node: terrain.decays[node])
-    for subset in subsets(rivals, 3):
+    for subset in subsets(rivals, 4):
         marked = np.isin(np.arange(terrain.size), subset)
         other = field.twist(marked * gain, limits, twist)
         if not any(np.allclose(other.gains, known.gains, rtol=1e-4, atol=0) for _, known in twists):
@@ -122,24 +126,37 @@ def _guide(routes: list[Route], patience: float) -> Guide:
             steep = min(main.gains[node] * min(math.sqrt(main.gains[node]), 1e100 ** (1 / goal.total)), MOST_GAIN)
             gains = np.where(goal.counted[:, None], steep, np.ones_like(held))
             pieces.append(Piece(-goal.total * math.log(steep), gains, spread(main, terrain.within)))
-    return Guide.of(_with_floor(pieces, routes[0].terrain, routes[0].twists[0][0]))
+    terrain, (pumped, main) = routes[0].terrain, routes[0].twists[0]
+    pieces = _with_floor(pieces, terrain, pumped)
+    if terrain.goal.watched.all() and (terrain.size == 1 or np.isinf(terrain.field.room).all()):
+        crowding = _survival(max(main.gains[pumped][0], 1 / terrain.decays[pumped][0]), terrain.goal.ceilings.min())
+        pieces = [
+            piece._replace(log_weight=piece.log_weight - np.log(crowding).sum(), crowding=crowding) for piece in pieces
+        ]
+    return Guide.of(pieces)
+
+
+def _survival(gain: float, level: float) -> Floats:
+    """Return the gains of 1 - gain ** -n: a random walk's chance, under the twist, never to return from n to 0."""
+    if gain > HEAVY:
+        return np.ones(1)
+    decay = max(math.log(gain), 1e-9)
+    chances = -np.expm1(-decay * np.arange(1, min(level, 10 / decay, 200_000) + 1))
+    return np.concatenate([[1], chances[1:] / chances[:-1], [1]])
 
 
 def _with_floor(pieces: list[Piece], terrain: Terrain, pumped: Flags) -> list[Piece]:
-    """Drop the pieces that cannot matter, and add a constant one if cycles are long.
+    """Add a constant piece if cycles are long.
 
     A large network seldom empties, and from its usual states the chance of an overflow hardly depends on the state.
     """
     goal = terrain.goal
     means = np.array([piece.log_weight + terrain.log_means(piece.gains)[~pumped].sum() for piece in pieces])
     log_returns = -terrain.log_law[goal.watched & ~pumped, 0].sum()
-    if log_returns < math.log(FLOOR_FROM):
+    if log_returns < math.log(LONG_CYCLE):
         return pieces
-    log_floor = float(log_sum(means)) + log_returns + terrain.log_law[pumped, 0].max() + FLOOR
+    log_floor = float(log_sum(means)) + log_returns + terrain.log_law[pumped, 0].max() - 1
     return [*pieces, Piece(min(log_floor, 0), np.ones_like(pieces[0].gains), np.ones(len(terrain.within)))]
-
-
-FLOOR_FROM, FLOOR = 4, -1.0
 
 
 def _brimming(terrain: Terrain, is_capped: bool) -> list[Piece]:
@@ -173,4 +190,7 @@ def _pooled(moves: Moves, goal: Goal, within: Flags, check: Callable[[], None]) 
     corners = np.append(0, servers[order])
     capacity = np.interp(holding, corners, [speeds @ np.minimum(corner, servers) for corner in corners])
     crowding = np.maximum(twist.gains[0] * capacity / max(speeds @ servers, 1e-200), 1)
+    survival = _survival(twist.gains[0], top) if goal.watched.all() and servers.max() == 1 else np.ones(1)
+    rows = np.arange(max(len(crowding), len(survival)))
+    crowding = crowding.take(rows, mode="clip") * survival.take(rows, mode="clip")
     return [Piece(-float(log_product(crowding, np.array(top))), np.ones((size, 1)), spread(twist, within), crowding)]

@@ -18,7 +18,7 @@ from rareq.theory.twisting import filling_together, filling_twist
 
 MOST_FACES = 64
 MOST_TARGETS = 8
-NEAR = 1e-5
+NEAR = 1e-4
 
 
 class Face(NamedTuple):
@@ -32,6 +32,7 @@ class Faces(NamedTuple):
     faces: list[Face]
     is_complete: bool  # Whether every set of nodes that needs a piece has one.
     is_tangled: bool  # Whether feedback joins nodes that each need pieces, so that the offsets may not part them.
+    can_escape: bool = False  # Whether a watched node without a level is overloaded.
 
     def guide(self, offset: float) -> Guide:
         """Return the mollified subsolution in which each step in depth raises a piece by exp(offset)."""
@@ -58,6 +59,7 @@ def faces_of(overflow: Overflow, moves: Moves, check: Callable[[], None]) -> Fac
         [face for part in found for face in part.faces],
         all(part.is_complete for part in found) and (math.isfinite(goal.total) or goal.counted.sum() <= MOST_TARGETS),
         any(part.is_tangled for part in found),
+        bool((goal.watched & ~goal.counted & (decays <= 1)).any()),
     )
 
 

@@ -1,14 +1,16 @@
 """A guess at the overflow probability from each state: a sum of product-form pieces."""
 
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from rareq.arrays import Floats, Ints
 from rareq.model.moves import OUTSIDE, Moves
+
+BATCH = 200_000
+"""States times moves times pieces."""
 
 
 class Piece(NamedTuple):
@@ -17,7 +19,7 @@ class Piece(NamedTuple):
     log_weight: float
     gains: Floats  # (nodes, rows): the gain from n customers to n + 1. The last row serves for all greater n.
     phase_factors: Floats
-    crowding: Floats = np.ones(1)  # Likewise for the whole population, in a model without routing.
+    crowding: Floats = np.ones(1)  # Likewise for the whole population, where nobody who is inside can be lost.
 
 
 def log_product(gains: Floats, counts: Ints | Floats) -> Floats:
@@ -26,6 +28,11 @@ def log_product(gains: Floats, counts: Ints | Floats) -> Floats:
     sums = np.cumsum(logs, axis=0) - logs
     rows = np.minimum(counts, len(gains) - 1).astype(np.int64)
     return sums[rows] + np.multiply.outer(counts - rows, logs[-1])
+
+
+def _side_by_side(tables: list[Floats]) -> Floats:
+    rows = np.arange(max(table.shape[-1] for table in tables))
+    return np.stack([table.take(rows, axis=-1, mode="clip") for table in tables], axis=-1)
 
 
 def log_sum(logs: Floats) -> Floats:
@@ -44,9 +51,10 @@ class Guide:
 
     @classmethod
     def of(cls, pieces: Sequence[Piece]) -> Self:
-        rows = max(len(piece.crowding) for piece in pieces)
-        crowding = np.column_stack([np.pad(p.crowding, (0, rows - len(p.crowding)), mode="edge") for p in pieces])
-        tables = [*np.stack([piece.gains for piece in pieces], axis=-1), crowding]
+        tables = [
+            *_side_by_side([piece.gains for piece in pieces]),
+            _side_by_side([piece.crowding for piece in pieces]),
+        ]
         return cls(
             np.array([piece.log_weight for piece in pieces]),
             tuple(table[: np.flatnonzero((table != table[-1]).any(axis=1)).max(initial=-1) + 2] for table in tables),
@@ -58,6 +66,17 @@ class Guide:
         """Return the guide that is 1 everywhere."""
         return cls.of([Piece(0.0, np.ones((len(moves.servers), 1)), np.ones(len(moves.base)))])
 
+    def with_floor(self, log_floor: float) -> Self:
+        """Return the guide with a constant piece that is at least so high."""
+        tables = (*self.gains, self.phase_factors)
+        is_constant = np.logical_and.reduce([(table == 1).all(axis=0) for table in tables])
+        if is_constant.any():
+            return replace(
+                self, log_weights=np.where(is_constant, np.maximum(self.log_weights, log_floor), self.log_weights)
+            )
+        *gains, phase_factors = (np.column_stack([table, np.ones(len(table))]) for table in tables)
+        return type(self)(np.append(self.log_weights, log_floor), tuple(gains), phase_factors)
+
     def log_pieces(self, states: Ints, phases: Ints) -> Floats:
         """Return the logarithm of each piece (n, pieces) in the given states (n, nodes) and phases (n,)."""
         logs = self.log_weights + np.log(self.phase_factors)[phases]
@@ -65,28 +84,29 @@ class Guide:
             logs += log_product(gains, counts)
         return logs
 
-    def log_value(self, state: Ints, phase: int) -> float:
-        return float(log_sum(self.log_pieces(state[None], np.array([phase])))[0])
+    def flows(self, moves: Moves, states: Ints, phases: Ints) -> tuple[Floats, Floats]:
+        """Return each piece's share of g (n, pieces), and its part of each move's g(after) / g(before)."""
+        logs = self.log_pieces(states, phases)
+        shares = np.exp(logs - log_sum(logs)[:, None])
+        counts = np.column_stack([states, states.sum(axis=1)])
+        gains, lengths = np.concatenate(self.gains), np.array([len(table) for table in self.gains])
+        firsts = lengths.cumsum() - lengths
+        up, down = (
+            gains[firsts + np.minimum(counts, lengths - 1)],
+            1 / gains[firsts + np.clip(counts - 1, 0, lengths - 1)],
+        )
+        up[:, :-1][states >= moves.room] = 1
+        up[:, OUTSIDE], down[:, OUTSIDE] = down[:, OUTSIDE].copy(), up[:, OUTSIDE].copy()
+        ratios, switches = down[:, moves.source] * up[:, moves.destination], moves.shift > 0
+        switched = (phases[:, None] + moves.shift[switches]) % len(moves.base)
+        ratios[:, switches] = self.phase_factors[switched] / self.phase_factors[phases, None]
+        return shares, ratios * shares[:, None]
 
     def tilt(self, moves: Moves, states: Ints, phases: Ints) -> Floats:
         """Return the model's rates, each times g(after) / g(before). With `moves` given, this is a `Tilt`."""
-        logs = self.log_pieces(states, phases)
-        shares, rates = np.exp(logs - log_sum(logs)[:, None]), moves.rates(states, phases)
-        counts = [*states.T, states.sum(axis=1)]
-
-        def gain(site: int, change: int) -> Floats:
-            gains = self.gains[site]
-            if (change > 0) == (site == OUTSIDE):  # A customer who goes outside leaves the population.
-                return 1 / gains[np.clip(counts[site] - 1, 0, len(gains) - 1)]
-            admits = counts[site] < (math.inf if site == OUTSIDE else moves.room[site])
-            return np.where(admits[:, None], gains[np.minimum(counts[site], len(gains) - 1)], 1)
-
-        for move, (source, destination, shift) in enumerate(
-            zip(moves.source, moves.destination, moves.shift, strict=True)
-        ):
-            if shift:
-                ratios = self.phase_factors[(phases + shift) % len(moves.base)] / self.phase_factors[phases]
-            else:
-                ratios = gain(source, -1) * gain(destination, 1)
-            rates[:, move] *= (shares * ratios).sum(axis=1)
+        rates = moves.rates(states, phases)
+        step = BATCH // (len(moves) * len(self.log_weights)) + 1
+        for first in range(0, len(rates), step):
+            rows = slice(first, first + step)
+            rates[rows] *= self.flows(moves, states[rows], phases[rows])[1].sum(axis=2)
         return rates

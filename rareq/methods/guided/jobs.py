@@ -12,6 +12,7 @@ from rareq.engine.walk_tables import Chain, Course, Steering, WalkTables
 from rareq.methods.guided.guide import Guide, log_sum
 from rareq.model.moves import Moves, moves_of
 from rareq.model.overflow import Goal, Overflow, goal_of
+from rareq.theory.meanfield import switching_matrix
 
 LEVEL_STAGES, GUIDE_STAGES = 24, 72
 """The most stages that the filling of the level, and the growth of the guide, each divide the way into."""
@@ -37,6 +38,7 @@ def course_of(goal: Goal, phase: int, moves: Moves) -> Course:
     return Course(
         start=np.append(goal.start, goal.start.sum()),
         phase=phase,
+        openings=np.zeros(0),
         counted=np.append(goal.counted, 0),
         total=goal.total,
         limits=np.append(goal.limits, math.inf),
@@ -50,14 +52,32 @@ def course_of(goal: Goal, phase: int, moves: Moves) -> Course:
     )
 
 
+def without_wait(course: Course, moves: Moves) -> Course:
+    """Let a course from the empty network begin at its first arrival.
+
+    The wait costs nothing in any phase, which a guide made for busy nodes does not know, and it can be long.
+    """
+    if course.start.any() or len(moves.base) == 1:
+        return course
+    switching, streams = switching_matrix(moves), moves.base[:, moves.is_arrival]
+    arrivals = streams[:, 0] if moves.shortest else streams.sum(axis=1)
+    # Take the phases out one by one, without subtracting, and send their chances on to where they lead.
+    leads = np.vstack([np.column_stack([switching, np.diag(arrivals)]), np.eye(1, 2 * len(arrivals), course.phase)])
+    for phase in range(len(arrivals)):
+        leads[phase, phase] = 0
+        later = phase + 1 + np.flatnonzero(leads[phase + 1 :, phase])
+        leads[later] += np.outer(leads[later, phase], leads[phase] / max(leads[phase].sum(), 1e-300))
+        leads[later, phase] = 0
+    openings = leads[-1, len(arrivals) :]
+    return replace(course, phase=int(openings.argmax()), openings=openings)
+
+
 def tables_of(moves: Moves, course: Course, guide: Guide, *, tilted: bool, splits: bool) -> WalkTables:
     """Return the tables of a walk that has a single stage, and so no correction to its guide."""
     chain = chain_of(moves)
     logs = guide.log_pieces(course.start[None, :-1], np.array([course.phase]))[0]
     log_start, gains = float(log_sum(logs)), np.ascontiguousarray(np.concatenate(guide.gains))
-    phases = np.arange(len(moves.base))[:, None]
-    switching = np.zeros((len(phases), len(phases)))
-    switching[phases, (phases + chain.shifts) % len(phases)] = chain.switching
+    switching = switching_matrix(moves)
     leaving = np.maximum(chain.base[:, -1:], 1e-200)
     switch_gains = np.maximum((switching / leaving) @ guide.phase_factors / guide.phase_factors, 1e-100)
     steering = Steering(

@@ -9,8 +9,8 @@ from rareq.engine.job import Job
 from rareq.engine.walk_tables import Course
 from rareq.errors import UnsupportedError
 from rareq.methods.guided.jobs import course_of, crude_tables, walk_job
-from rareq.methods.guided.regeneration import BACKLOG, cycle_course, lasting_phases, upstream_of
-from rareq.methods.guided.tuning import splitting_tables
+from rareq.methods.guided.regeneration import BACKLOG, cycle_course, lasting_phases, stays_possible, upstream_of
+from rareq.methods.guided.tuning import splitting_job
 from rareq.model.graph import reachable
 from rareq.model.modulated import Model, phases_of
 from rareq.model.moves import Moves, moves_of
@@ -40,7 +40,7 @@ def mean_time(overflow: Overflow, run: Run, *, crude: bool = False, tilt: bool |
         return Measurement.exact(math.inf)
     if lasting is None:
         return run.measure(waiting)
-    if settled_probability(Overflow(model, overflow.level, nodes=overflow.nodes, phase=int(lasting.argmax()))) == 0:
+    if not stays_possible(overflow, lasting):
         return Measurement.exact(math.inf)  # Only the first customers can overflow, and they may not.
     if run.pilot(waiting, QUICK_CYCLES, QUICK_MOVES):
         return run.measure(waiting)
@@ -105,7 +105,7 @@ def _rare_job(model: Model, moves: Moves, goal: Goal, cycle: Course, run: Run, c
     # The guide is that of a busy cycle, which like this cycle ends among the usual states.
     watched = np.maximum(cycle.home[:-1] >= 0, goal.counted)
     usual = replace(goal, start=np.zeros_like(goal.start), watched=watched)
-    return walk_job(splitting_tables(model, usual, cycle, run, tilt))
+    return splitting_job(model, usual, cycle.phase, cycle, run, tilt)
 
 
 def _product(first: Measurement, second: Measurement, power: int) -> Measurement:

@@ -14,7 +14,7 @@ from rareq.model.graph import reachable
 from rareq.model.modulated import Model, switching_of, visited_phases
 from rareq.model.moves import Moves
 from rareq.model.nodes import label
-from rareq.model.overflow import links
+from rareq.model.overflow import Overflow, links, settled_probability
 from rareq.run.run import Run
 from rareq.theory.meanfield import MeanField
 
@@ -23,7 +23,7 @@ SAMPLES, GAP = 250, 41
 ROUNDS = 16
 BACKLOG = 10**12
 """Stands for the count at a node that has been overloaded for ever."""
-CLEARLY = 0.7
+CLEARLY = 0.85
 """A node whose servers can do less than this part of what it is thought to get is surely overloaded."""
 RAREST = 1e-8
 """Cycles between visits to a state that is rarer than this are too long to simulate."""
@@ -43,6 +43,14 @@ def lasting_phases(model: Model, phase: int) -> Flags | None:
         if not (ahead & ~behind).any():
             return ahead if behind[visited].all() else None
         phase = int(np.flatnonzero(ahead & ~behind)[-1])
+
+
+def stays_possible(overflow: Overflow, lasting: Flags) -> bool:
+    """Tell whether the level can still be reached once the first customers and the passing phases are gone."""
+    model, phase = overflow.network, int(lasting.argmax())
+    if not links(model, phase)[0].any():
+        return False
+    return settled_probability(Overflow(model, overflow.level, nodes=overflow.nodes, phase=phase)) != 0
 
 
 def cycle_course(model: Model, moves: Moves, course: Course, matters: Flags, lasting: Flags, run: Run) -> Course:

@@ -49,7 +49,7 @@ class Terrain:
 
     def log_means(self, gains: Floats) -> Floats:
         """Return, for each node, the logarithm of the stationary mean of its factor."""
-        return log_sum(self.log_law + self._log_products(gains))
+        return log_sum(self.log_law + self._log_products(gains.take(self.counts, axis=1, mode="clip")))
 
     def log_tails(self) -> Floats:
         """Return a rough logarithm of each node's stationary chance to be at its own level."""

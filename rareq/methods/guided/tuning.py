@@ -1,101 +1,137 @@
-"""Correct each candidate guide stage by stage, and keep the one that a pilot finds cheapest."""
+"""Correct each candidate guide by pilot runs, and keep the one that they find cheapest."""
 
 import math
-from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from rareq.arrays import Floats
+from rareq.arrays import Floats, Ints
 from rareq.engine._walk import Walk
 from rareq.engine.job import Job
 from rareq.engine.walk_tables import Course, WalkTables
 from rareq.methods.guided.candidates import candidates
+from rareq.methods.guided.fitting import can_fit, fitted
+from rareq.methods.guided.guide import Guide, log_sum
 from rareq.methods.guided.jobs import boosted, staged, tables_of, walk_job
 from rareq.model.modulated import Model, switching_of
-from rareq.model.moves import moves_of
+from rareq.model.moves import Moves, moves_of
 from rareq.model.overflow import Goal
 from rareq.run.chunks import Work
 from rareq.run.measurement import Measurement
 from rareq.run.run import Run
 from rareq.theory.twisting import phase_sets
 
-FIRST_PILOT, LONGEST_PILOT = 0.003, 0.4
+FIRST_PILOT, LONGEST_PILOT = 0.002, 0.3
 """Nominal seconds."""
-WORTHWHILE = 40
+GROWTH = 5
+WORTHWHILE = 100
 """More pilots are run while the real run would take this many times as long as one of them."""
-KEPT = 3
+VAGUE = 0.3
+"""A pilot with a larger relative error says little about the cost."""
+SAMPLES = 1_000
+LOG_GUARD = math.log(0.1)
+UNSEEN = 4
+"""Under a nearly perfect guide most cycles agree. The error allows for one that is this many times the mean."""
 SLACK = math.log(2)
-"""The guide is corrected only by what exceeds this, so that the pilot's noise does not spoil a good one."""
+"""A stage is corrected only by what exceeds this, so that the pilot's noise does not spoil a good guide."""
 
 
 class Trial(NamedTuple):
+    guide: Guide
     tables: WalkTables
     log_value: float
-    seconds: float  # The nominal time to a relative error of 1; inf if the pilot could not tell.
+    error: float  # Relative.
+    sample: Ints
+    steps: float  # Moves in a cycle.
 
 
-def splitting_tables(model: Model, goal: Goal, course: Course, run: Run, tilt: bool | None) -> WalkTables:
-    """Return the best walk that can be found for a course whose rare part is to reach `goal`."""
+@dataclass(frozen=True)
+class Pilots:
+    """Pilot runs of one length over one course."""
+
+    moves: Moves
+    course: Course
+    run: Run
+    seconds: float
+
+    def trial(self, guide: Guide, tilted: bool) -> Trial:
+        """Learn the guide's corrections in one run, and measure the result in another."""
+        tables = staged(tables_of(self.moves, self.course, guide, tilted=tilted, splits=True))
+        tables = boosted(tables, _boosts(self._walk(tables, learns=True)[0].masses()))
+        walk, sample = self._walk(tables, learns=False)
+        tally = walk.tally()
+        measured = Measurement.of(tally, walk_job(tables))
+        # The cycle that the pilot cuts short may have been the one that mattered.
+        error = math.hypot(measured.relative_error, 2 / (tally.hits + 1)) if not tally.curbed else math.inf
+        return Trial(guide, tables, measured.log_value, error, sample, tally.moves / max(tally.cycles, 1))
+
+    def improved(self, trial: Trial) -> Trial:
+        """Try a guide again, after fitting it to the states that it visited."""
+        guide, tilted = trial.guide, trial.tables.steering.tilted
+        if tilted and can_fit(self.moves, guide):
+            guide = fitted(self.moves, self.course, guide, trial.sample, min(trial.steps, 2000), self.run.check)
+        return self.trial(guide, tilted)
+
+    def _walk(self, tables: WalkTables, *, learns: bool) -> tuple[Walk, Ints]:
+        walk, job = Walk(tables, self.run.next_seed(), 2**62, learns=learns), walk_job(tables)
+        gap = int(self.seconds / job.move_seconds / SAMPLES) | 1
+        batch, parts = min(Work.of(job).slice_moves // gap + 1, SAMPLES), []
+        for _ in range(SAMPLES // batch):
+            self.run.check()
+            parts.append(walk.sample(batch, gap))
+        self.run.events += walk.tally().moves
+        return walk, np.concatenate(parts)
+
+
+def splitting_job(model: Model, goal: Goal, phase: int, course: Course, run: Run, tilt: bool | None) -> Job:
+    """Return the best walk that can be found for a course whose rare part is to reach `goal`, starting in `phase`."""
     moves = moves_of(model)
-
-    def walks() -> Iterator[WalkTables]:
-        guides = []
-        for guide in candidates(moves, goal, phase_sets(switching_of(model), course.phase), run.check):
-            guides.append(guide)
-            yield staged(tables_of(moves, course, guide, tilted=tilt is not False, splits=True))
-        # A tilt in the wrong direction does harm, which plain splitting cannot.
-        for guide in guides[-2:] if tilt is None else []:
-            yield staged(tables_of(moves, course, guide, tilted=False, splits=True))
-
-    def is_cheap(trial: Trial) -> bool:
-        return trial.seconds < WORTHWHILE * seconds * run.options.relative_error**2
-
-    seconds, trials = FIRST_PILOT, []
-    for tables in walks():
-        trials.append(_trial(tables, seconds, run))
-        if is_cheap(trials[-1]):
+    guides = candidates(moves, goal, phase_sets(switching_of(model), phase), run.check)
+    # Even the first pilots must have time for some paths to climb all the way.
+    pilots = Pilots(moves, course, run, min(max(FIRST_PILOT, 1e-5 * goal.ceilings.min()), LONGEST_PILOT))
+    enough = math.sqrt(WORTHWHILE) * min(run.options.relative_error, 0.02)
+    # A guide that overlooks a way to overflow can be precise and wrong. Splitting by the level alone overlooks none.
+    trials = [pilots.trial(Guide.flat(moves), tilted=False)]
+    for guide in guides if trials[0].error > enough / 5 else ():
+        trials.append(pilots.trial(_guarded(guide, moves, course), tilted=tilt is not False))
+        if _best(trials).error < enough:
             break
-    trials = _ranked(trials)
-    while not is_cheap(trials[0]) and 5 * seconds <= LONGEST_PILOT:
-        seconds *= 5
-        contenders = [trial for trial in trials if trial.seconds == math.inf or trial.seconds < 30 * trials[0].seconds]
-        contenders = contenders if trials[0].seconds == math.inf else contenders[:KEPT]
-        trials = _ranked([_trial(trial.tables, seconds, run) for trial in contenders])
-    return trials[0].tables
+    else:
+        if tilt is None and len(trials) > 1:
+            trials.append(pilots.trial(trials[-1].guide, tilted=False))
+    while (best := _best(trials)).error > enough and GROWTH * pilots.seconds <= LONGEST_PILOT:
+        pilots = Pilots(moves, course, run, GROWTH * pilots.seconds)
+        others = [trial for trial in trials[1:] + trials[:1] if trial is not best]
+        if best.error < VAGUE:
+            others = [trial for trial in others if trial.error < 1.5 * best.error][:2]
+        trials = [pilots.improved(trial) for trial in [best, *others[: 2 if best.error == math.inf else 4]]]
+    return replace(walk_job(best.tables), unseen=UNSEEN * math.exp(min(best.log_value, 100)))
 
 
-def _ranked(trials: list[Trial]) -> list[Trial]:
-    """Sort by cost. A value far below another's has missed some way to overflow, and pays for that."""
-    highest = max((trial.log_value for trial in trials if trial.seconds < math.inf), default=0.0)
-    return sorted(trials, key=lambda trial: math.log(trial.seconds) + 2 * min(max(highest - trial.log_value, 0), 100))
+def _guarded(guide: Guide, moves: Moves, course: Course) -> Guide:
+    """Keep a guide from falling far below its value after the first move, so that it never gives up on a path."""
+    if len(moves.servers) == 1 and len(moves.base) == 1:
+        return guide
+    start, phase = course.start[None, :-1], np.array([course.phase])
+    rates = moves.rates(start, phase) * (1 if course.start.any() else moves.is_arrival)
+    growth = (guide.flows(moves, start, phase)[1].sum(axis=2) * rates).sum() / max(rates.sum(), 1e-300)
+    return guide.with_floor(min(log_sum(guide.log_pieces(start, phase))[0] + math.log(max(growth, 1)), 0) + LOG_GUARD)
 
 
-def _trial(tables: WalkTables, seconds: float, run: Run) -> Trial:
-    job = walk_job(tables)
-    tables = boosted(
-        tables, _boosts(_ran(Walk(tables, run.next_seed(), 2**62, learns=True), job, seconds, run).masses())
+def _best(trials: list[Trial]) -> Trial:
+    """Return the most precise trial, of those whose value is not surely too low."""
+    # An unbiased pilot is a thousand times too high with a chance below 1 in 1,000, however large its variance.
+    least = max(trial.log_value + math.log(max(1 - 3.5 * trial.error, 1e-3)) for trial in trials)
+    return min(
+        trials[1:] + trials[:1], key=lambda trial: (trial.log_value + min(3.5 * trial.error, 3) < least, trial.error)
     )
-    tally = _ran(Walk(tables, run.next_seed(), 2**62), job, seconds, run).tally()
-    measurement = Measurement.of(tally, job)
-    cost = seconds * measurement.relative_error**2 if tally.hits >= 5 and not tally.curbed else math.inf
-    return Trial(tables, measurement.log_value, max(cost, 1e-12))
-
-
-def _ran(walk: Walk, job: Job, seconds: float, run: Run) -> Walk:
-    """Advance a walk for a nominal time."""
-    step = Work.of(job).slice_moves
-    for done in range(0, moves := int(seconds / job.move_seconds) + 1, step):
-        run.check()
-        walk.advance(min(step, moves - done))
-    run.events += walk.tally().moves
-    return walk
 
 
 def _boosts(masses: Floats) -> Floats:
     """Return the corrections that bring about one path a cycle to each stage."""
     logs, correction = np.zeros(len(masses)), 0.0
-    for stage, mass in enumerate(masses):
+    for stage, mass in enumerate(masses.tolist()):
         if 0 < mass < math.inf:
             wanted = min(max(-math.log(mass), -450), 450)
             correction = min(max(correction, wanted - SLACK), wanted + SLACK)
