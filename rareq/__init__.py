@@ -3,7 +3,7 @@
 >>> import rareq
 >>> overflow = rareq.Overflow(rareq.tandem(arrival=1, services=[4, 2]), level=100)
 >>> print(f"{rareq.estimate(overflow, rng=1).value:.1e}")
-2.4e-30
+1.6e-30
 """
 
 from rareq import methods, plot

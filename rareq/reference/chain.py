@@ -17,6 +17,10 @@ from rareq.reference._dissect import dissect
 from rareq.reference._eliminate import eliminate
 from rareq.reference._sweep import Sweeps
 from rareq.reference.cost import MAX_FRONT, Budget, Size, refusal
+from rareq.reference.factorise import factorised_logs
+
+ONE_CALL = 0.5
+"""Nominal seconds of elimination up to which SciPy does it. Its call cannot be interrupted."""
 
 TOLERANCE, ROUGH = 1e-9, 0.05
 """The relative distance between the bounds at which sweeps stop: for answers, and for mere checks."""
@@ -111,6 +115,9 @@ def log_values(chain: Chain, rewards: Floats, wanted: int, clock: Clock, budget:
     size, rewards = chain.size, np.ascontiguousarray(rewards, dtype=float)
     clock.check()
     direct = size.elimination_seconds
+    if direct <= min(ONE_CALL, budget.left) and (logs := factorised_logs(chain, rewards, wanted, rough)) is not None:
+        budget.left -= direct
+        return logs
     affordable = direct <= budget.left
     if not affordable or size.iteration_seconds(rewards.shape[1] - rough, rough) < direct:
         # Sweeps can be far slower than guessed. Giving up at the cost of elimination at most doubles the work.
