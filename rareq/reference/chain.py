@@ -19,7 +19,7 @@ from rareq.reference._sweep import Sweeps
 from rareq.reference.cost import MAX_FRONT, Budget, Size, refusal
 from rareq.reference.factorise import factorised_logs
 
-ONE_CALL = 0.5
+ONE_CALL = 0.1
 """Nominal seconds of elimination up to which SciPy does it. Its call cannot be interrupted."""
 
 TOLERANCE, ROUGH = 1e-9, 0.05
@@ -115,9 +115,6 @@ def log_values(chain: Chain, rewards: Floats, wanted: int, clock: Clock, budget:
     size, rewards = chain.size, np.ascontiguousarray(rewards, dtype=float)
     clock.check()
     direct = size.elimination_seconds
-    if direct <= min(ONE_CALL, budget.left) and (logs := factorised_logs(chain, rewards, wanted, rough)) is not None:
-        budget.left -= direct
-        return logs
     affordable = direct <= budget.left
     if not affordable or size.iteration_seconds(rewards.shape[1] - rough, rough) < direct:
         # Sweeps can be far slower than guessed. Giving up at the cost of elimination at most doubles the work.
@@ -128,7 +125,8 @@ def log_values(chain: Chain, rewards: Floats, wanted: int, clock: Clock, budget:
         if not affordable:
             raise refusal(f"its {size} are too many to eliminate, and iteration does not settle in the time allowed")
     budget.left -= direct
-    return _eliminate(chain, rewards, wanted, clock)
+    logs = factorised_logs(chain, rewards, wanted, rough) if direct <= ONE_CALL else None
+    return _eliminate(chain, rewards, wanted, clock) if logs is None else logs
 
 
 def _eliminate(chain: Chain, rewards: Floats, wanted: int, clock: Clock) -> Floats:

@@ -37,11 +37,14 @@ def factorised_logs(chain: "Chain", rewards: Floats, wanted: int, rough: int) ->
     values = factors.solve(rewards)
     if not ((values >= 0) & (values < RANGE)).all():
         return None
+    # Weights, unlike chances, can multiply a value that underflowed back into range.
+    if chain.escapes is None and (values[np.diff(chain.starts) > 0] < 1 / RANGE).any():
+        return None
 
     # The inverse has no negative entry, so it turns a bound on each residual into a bound on each error.
     outflows = totals[:, None] * values
     errors = factors.solve(np.abs(rewards + moves @ values - outflows) + 4e-16 * outflows)
-    values, errors, answers = values[:wanted], errors[:wanted], slice(rewards.shape[1] - rough)
+    values, errors, answers = values[:wanted], errors[:wanted], slice(max(rewards.shape[1] - rough, 1))
     if not ((values > 1 / RANGE) & (errors < ACCURACY * values))[:, answers].all():
         return None
     return np.log(values, out=np.full_like(values, -np.inf), where=values > 0)

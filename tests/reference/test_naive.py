@@ -166,6 +166,13 @@ def by_both_solvers(question, *arguments):
     return np.exp(answers)
 
 
+@pytest.fixture(scope="module", autouse=True, params=["scipy", "compiled"])
+def elimination(request):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(reference.chain, "ONE_CALL", math.inf if request.param == "scipy" else 0)
+        yield
+
+
 @drawn
 @given(overflows())
 def test_probability(overflow):
