@@ -1,4 +1,4 @@
-"""How do time and memory grow with nodes, level and cycles, and what does a refusal cost? Each runs in a new process."""
+"""How do time and memory grow with nodes, level and cycles, and what does a refusal cost? A new process runs each."""
 
 import multiprocessing
 import resource

@@ -1,7 +1,7 @@
 """Rerun every case of the five papers, with the paper's methods and with "auto", beside the exact value.
 
 python benchmarks/papers.py           each method to 0.5%, or 5 seconds
-python benchmarks/papers.py --quick   to 2%, or 0.3 seconds: about a minute
+python benchmarks/papers.py --quick   to 2%, or 0.5 seconds: about a minute
 """
 
 import argparse
@@ -33,6 +33,7 @@ class Result(NamedTuple):
     label: str
     published: dict[str, Any] | None
     estimate: rareq.Estimate
+    training_moves: int
 
     @property
     def distance(self) -> float:
@@ -40,8 +41,9 @@ class Result(NamedTuple):
 
     @property
     def moves_for_one_percent(self) -> float:
-        """Relative variance times moves a cycle times 10,000. Training counts, as a user pays for it too."""
-        return self.estimate.events * (self.estimate.relative_error / 0.01) ** 2 if self.estimate.events else 0.0
+        """Relative variance times moves a cycle times 10,000."""
+        moves = self.estimate.events - self.training_moves
+        return moves * (self.estimate.relative_error / 0.01) ** 2 if moves else 0.0
 
 
 def methods_of(row: dict[str, Any]) -> Iterator[tuple[str, Any, dict[str, Any] | None]]:
@@ -107,7 +109,7 @@ def print_summary(results: list[Result]) -> None:
         found = []
         for auto in autos:
             rivals = [r for r in results if r.row is auto.row and r is not auto and r.label.startswith(keep)]
-            costs = [rival.moves_for_one_percent for rival in rivals if rival not in doubted]
+            costs = [rival.moves_for_one_percent for rival in rivals if rival.estimate.value and rival not in doubted]
             if auto.estimate.events and costs:
                 found.append(auto.moves_for_one_percent / min(costs))
         return found or [math.nan]
@@ -122,7 +124,7 @@ def main() -> None:
     parser.add_argument("--only", default="", help="run the cases whose name contains this")
     arguments = parser.parse_args()
     budget = (
-        {"relative_error": 0.02, "max_seconds": 0.3} if arguments.quick else {"relative_error": 0.005, "max_seconds": 5}
+        {"relative_error": 0.02, "max_seconds": 0.5} if arguments.quick else {"relative_error": 0.005, "max_seconds": 5}
     )
     describe_machine()
     rareq.exact(published_overflow(PUBLISHED[0]))  # Imports happen here, not inside a timed run.
@@ -131,7 +133,10 @@ def main() -> None:
         for label, method, published in methods_of(row) if arguments.only in row["id"] else ():
             options: dict[str, Any] = {} if method == "auto" else budget
             estimate = rareq.estimate(published_overflow(row), method=method, rng=seed, progress=False, **options)
-            results.append(Result(row, label, published, estimate))
+            training = 0
+            if method in ("cross-entropy", "subsolution") and estimate.value:  # The same seed trains in the same way.
+                training = rareq.estimate(published_overflow(row), method=method, rng=seed, cycles=1).events
+            results.append(Result(row, label, published, estimate, training))
     print_runs(results)
     print_summary(results)
 

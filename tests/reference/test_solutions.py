@@ -231,10 +231,8 @@ def test_a_misfit_is_named(model, reason):
     [(tandem(1, [4, 2]), 100, True), (tandem(1, [2]), 1_100, False), (Network([1, 1e-9], [1e9, 1e-8]), 12, False)],
 )
 def test_scipy_answers_only_where_its_digits_hold(network, level, trusted, monkeypatch):
-    answers, factorised_logs = [], reference.chain.factorised_logs
-    monkeypatch.setattr(
-        reference.chain, "factorised_logs", lambda *a: answers.append(factorised_logs(*a)) or answers[-1]
-    )
+    answers, solve = [], reference.chain.factorised_logs
+    monkeypatch.setattr(reference.chain, "factorised_logs", lambda *a: answers.append(solve(*a)) or answers[-1])
     value = probability(network, level)
     assert [answer is not None for answer in answers] == [trusted]
     monkeypatch.setattr(reference.chain, "ONE_CALL", 0)
