@@ -56,7 +56,7 @@ cdef inline double rise(
         gain = guide.slopes[target] - guide.slopes[origin]
     else:
         for k in range(pieces):
-            gain += path.shares[k] * guide.gains[target * pieces + k] / guide.gains[origin * pieces + k]
+            gain += path.shares[k] * guide.gains[target * pieces + k] * guide.losses[origin * pieces + k]
         gain = log(gain)
     if not guide.rungs:
         return gain

@@ -65,7 +65,8 @@ cdef inline double twist_for(const Law *law, double wanted) noexcept nogil:
     if law.kind == FIXED:
         return wanted / a
     if law.kind == EXPONENTIAL or law.kind == GAMMA:
-        return -b * expm1(-min(max(wanted / a, -80), 25))
+        y = -min(max(wanted / a, -80), 25)
+        return -b * (exp(y) - 1 if fabs(y) > 1e-3 else expm1(y))
     if law.kind == MIXTURE:
         wanted = max(wanted, -80)
     # Newton's method, on log M (convex) or 1 / M (concave), from a point on the right: it cannot overshoot.

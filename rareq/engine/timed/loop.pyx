@@ -127,8 +127,10 @@ cdef class TimedLoop:
         guide.offsets = <const double *>self.held(table.offsets)
         guide.slopes = <const double *>self.held(slopes)
         guide.gains = <const double *>self.held(np.exp(slopes))
+        guide.losses = <const double *>self.held(np.exp(-slopes))
         guide.heights = <const double *>self.held(table.heights)
         guide.origin, guide.spacing, self.last_rung = table.origin, table.spacing, table.last_rung
+        guide.slight = 0.02 * slopes.max(initial=0)
         guide.twists, guide.splits = table.twists, table.splits
         guide.retwists = guide.twists and guide.splits and guide.pieces * routes <= RETWIST_WORK
         self.passages = np.zeros((guide.rungs + 1, 3))

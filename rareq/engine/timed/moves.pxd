@@ -4,6 +4,7 @@ Nothing looks at what is left of a clock before it rings. So a copy of a path ma
 clock that never rings weighs in by its chance of lasting so long, which keeps the weight's tail light.
 """
 
+from libc.math cimport fabs
 from libc.stdint cimport int64_t
 
 from rareq.engine.stream cimport Stream, uniform
@@ -212,6 +213,7 @@ cdef inline Outcome move(Walk *walk) noexcept nogil:
     cdef Outcome outcome = MOVED if path.marks.opened else OPENED
     cdef int64_t present, leaving = 0
     cdef bint queued = False
+    cdef double score
     path.marks.log_weight += log_mgf(&model.laws[clock.source], clock.twist)
     if clock.ticket:  # A customer's service and deadline end together, whichever rang.
         for k in range(path.marks.clocks):
@@ -247,8 +249,10 @@ cdef inline Outcome move(Walk *walk) noexcept nogil:
     if not path.marks.opened:
         path.marks.opened, path.marks.guided = True, walk.guide.pieces > 0
     if path.marks.guided:
+        score = path.marks.score
         shift_pieces(&walk.guide, path, origin, target)
-        if walk.guide.retwists:
+        # A move that hardly changes the score leaves the twists as they are.
+        if walk.guide.retwists and (outcome == OPENED or fabs(path.marks.score - score) > walk.guide.slight):
             retwist(walk)
     if origin == size:
         start_clock(walk, clock.source, 0)

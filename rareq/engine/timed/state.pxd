@@ -29,9 +29,11 @@ cdef struct Guide:
     Py_ssize_t pieces, rungs  # No pieces: no guide.
     const double *offsets
     const double *slopes  # By node, then piece; 0 for the outside.
-    const double *gains  # exp(slopes).
+    const double *gains  # exp(slopes) ...
+    const double *losses  # ... and exp(-slopes).
     const double *heights
     double origin, spacing
+    double slight  # A change of score that is small beside what one customer can make.
     bint twists, retwists, splits
 
 

@@ -48,8 +48,11 @@ def with_rungs(guide: Guide, origin: float, step: float) -> Guide:
     return guide._replace(heights=heights, origin=origin, spacing=spacing)
 
 
-def calibrated(layout: Layout, guide: Guide, run: Run) -> Calibrated:
-    """Fit the heights of a guide that has rungs. The last round goes all the way, and rates the guide."""
+def calibrated(layout: Layout, guide: Guide, run: Run, to_beat: float = math.inf) -> Calibrated:
+    """Fit the heights of a guide that has rungs. The last round goes all the way, and rates the guide.
+
+    It gives up on a guide that already costs more than `to_beat` part of the way.
+    """
     known, stride, cycles, moves, setbacks = 0, 2, FEWEST_CYCLES, 1.0, 0
     while setbacks < MOST_SETBACKS:
         last = min(known + stride, len(guide.heights))
@@ -65,6 +68,8 @@ def calibrated(layout: Layout, guide: Guide, run: Run) -> Calibrated:
         affordable = max(int(ROUND_MOVES / moves), FEWEST_CYCLES)
         if through and last == len(guide.heights) and (ample or cycles >= affordable / 2):
             return Calibrated(guide, variance, moves)
+        if tally.moves / (tally.hits + 3) > to_beat or (through and variance * moves > to_beat):
+            break
         setbacks += not through and reached <= known and cycles >= affordable / 2
         known = last if through else max(reached, known)
         stride = 2 + known // 2

@@ -25,7 +25,7 @@ def timed_job(layout: Layout, guide: Guide = UNGUIDED, warnings: tuple[str, ...]
     """Return the job that runs a layout under a guide."""
     clocks = np.minimum(layout.nodes[:, 0], 8).sum() + layout.first_clocks
     pieces = len(guide.offsets)
-    nanoseconds = 60 + 2 * clocks + (90 + 25 * pieces + 90 * guide.splits if pieces else 0)
+    nanoseconds = 90 + 2 * clocks + (100 + 30 * pieces + 90 * guide.splits if pieces else 0)
     return Job(TimedLoop, Tables(layout, guide), 1e-9 * float(nanoseconds), warnings=warnings)
 
 

@@ -36,8 +36,8 @@ def guided_job(network: Network, goal: Goal, layout: Layout, run: Run, twists: b
     """Calibrate a guide toward `goal`, and go on to others for as long as a better one could repay the search."""
     pieces, events = pieces_of(network, goal, run.check), run.events
 
-    def tried(pieces: list[Piece], discount: float) -> Calibrated:
-        return calibrated(layout, _guide(network, goal, pieces, discount)._replace(twists=twists), run)
+    def tried(pieces: list[Piece], discount: float, to_beat: float) -> Calibrated:
+        return calibrated(layout, _guide(network, goal, pieces, discount)._replace(twists=twists), run, to_beat)
 
     def worthwhile() -> bool:
         needed = best.moves * (run.options.cycles or best.variance / run.options.relative_error**2)
@@ -45,10 +45,10 @@ def guided_job(network: Network, goal: Goal, layout: Layout, run: Run, twists: b
 
     # A deadline keeps its node's queue short, so the pieces that crowd that node hold from the start.
     first = index = 0 if isinstance(network, DeadlineTandem) else len(DISCOUNTS) // 2
-    best = tried(pieces, DISCOUNTS[index])
+    best = tried(pieces, DISCOUNTS[index], math.inf)
     for direction in (1, -1) if len({piece.crowded for piece in pieces}) > 1 else ():
         while 0 <= index + direction < len(DISCOUNTS) and best.cost < math.inf and worthwhile():
-            other = tried(pieces, DISCOUNTS[index + direction])
+            other = tried(pieces, DISCOUNTS[index + direction], best.cost)
             if other.cost >= best.cost:
                 break
             best, index = other, index + direction
@@ -56,7 +56,7 @@ def guided_job(network: Network, goal: Goal, layout: Layout, run: Run, twists: b
             break
     # Theory misleads where the customers whom it counts on are all there at the start, or could never be gathered.
     if worthwhile() and (network.size > 1 or best.cost == math.inf):
-        best = min(best, tried(counting_pieces(goal), 0.0), key=lambda option: option.cost)
+        best = min(best, tried(counting_pieces(goal), 0.0, best.cost), key=lambda option: option.cost)
     return timed_job(layout, best.guide, () if best.cost < math.inf else (UNCALIBRATED,))
 
 
