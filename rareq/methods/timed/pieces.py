@@ -8,6 +8,7 @@ import numpy as np
 
 from rareq.arrays import Flags, Floats
 from rareq.methods.timed.growth import Growth
+from rareq.model.deadline import DeadlineTandem
 from rareq.model.modulated import joins_shortest
 from rareq.model.network import Network
 from rareq.model.overflow import Goal
@@ -20,6 +21,8 @@ NEGLIGIBLE = 8.0
 """A piece whose logarithm at the start is this far below the largest is left out."""
 CROWDED = 0.5
 """A node whose slope in a piece is this share of its own has a long queue under the piece's twist."""
+RETURN_WORTH = 0.6
+"""The share of the first node's slope that goes to a customer who is sure to miss a deadline, found by trial."""
 
 
 class Piece(NamedTuple):
@@ -51,6 +54,8 @@ def pieces_of(network: Network, goal: Goal, check: Callable[[], None]) -> list[P
     for piece in [*likely, *_preludes(growth, likely[0])]:
         distinct.setdefault(np.round(piece.slopes / likely[0].step, 2).tobytes(), piece)
     pieces, step = list(distinct.values()), likely[0].step
+    if isinstance(network, DeadlineTandem):
+        pieces = [_with_misses(network, piece) for piece in pieces]
     worth = np.max([piece.slopes for piece in pieces], axis=0)
     if ((worth < CROWDED * np.minimum(growth.own, step)) & (network.throughputs > 0)).any():
         # Customers who bring nothing can keep the attempt alive. Until others come, there is nothing to twist.
@@ -83,6 +88,13 @@ def _preludes(growth: Growth, piece: Piece) -> Iterator[Piece]:
     crowded = np.flatnonzero((piece.slopes > 0) & (piece.slopes >= CROWDED * growth.own))
     for node in crowded[np.argsort(growth.own[crowded], kind="stable")][:MOST_NODES]:
         yield _filling(growth, piece.slopes * (np.arange(len(piece.slopes)) == node), piece.offset)
+
+
+def _with_misses(network: DeadlineTandem, piece: Piece) -> Piece:
+    """Give some worth to customers who may yet miss and come back, and do not count on a queue at the last node."""
+    slowed_miss = math.exp(-network.service_rates[-1] * network.deadline * math.exp(-piece.step))
+    slopes = np.maximum(piece.slopes, RETURN_WORTH * slowed_miss * piece.slopes[0])
+    return piece._replace(slopes=slopes, crowded=max(piece.crowded - int(piece.slopes[-1] > 0), 1))
 
 
 def _readiest(growth: Growth, nodes: Flags, needs: Floats) -> dict[int, float]:

@@ -9,7 +9,6 @@ from rareq.engine.timed.tables import Guide, Layout
 from rareq.methods.timed.calibration import Calibrated, calibrated, with_rungs
 from rareq.methods.timed.jobs import layout_of, network_of, timed_job
 from rareq.methods.timed.pieces import Piece, counting_pieces, pieces_of
-from rareq.model.deadline import DeadlineTandem
 from rareq.model.network import Network
 from rareq.model.overflow import Goal, Overflow, goal_of
 from rareq.run.run import Run
@@ -43,8 +42,7 @@ def guided_job(network: Network, goal: Goal, layout: Layout, run: Run, twists: b
         needed = best.moves * (run.options.cycles or best.variance / run.options.relative_error**2)
         return best.cost == math.inf or run.events - events < SEARCH_SHARE * needed
 
-    # A deadline keeps its node's queue short, so the pieces that crowd that node hold from the start.
-    first = index = 0 if isinstance(network, DeadlineTandem) else len(DISCOUNTS) // 2
+    first = index = len(DISCOUNTS) // 2
     best = tried(pieces, DISCOUNTS[index], math.inf)
     for direction in (1, -1) if len({piece.crowded for piece in pieces}) > 1 else ():
         while 0 <= index + direction < len(DISCOUNTS) and best.cost < math.inf and worthwhile():
