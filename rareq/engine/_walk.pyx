@@ -14,8 +14,6 @@ from rareq.engine.memory cimport address
 from rareq.engine.stream cimport Stream, open_stream, uniform
 from rareq.engine.sums cimport Sums, as_tally, record
 
-import math
-
 import numpy as np
 
 include "_walker.pxi"
@@ -96,11 +94,12 @@ cdef class Walk(Walker):
         self.boosts, self.mass = self.reals(steering.boosts), self.reals(np.zeros(len(steering.boosts)))
         self.last_stage = len(steering.boosts) - 1
 
-        exponent = min(math.floor(steering.log2_start), 0)
+        exponent = steering.exponent
         self.at.weight, self.at.guide = 1, 2 ** min(steering.log2_start - exponent, 300)
         self.at.one, self.at.exponent, self.at.phase = 2.0 ** min(-exponent, 1000), exponent, course.phase
         self.at.level, self.at.watched = course.start @ course.counted, course.start @ course.watched
         self.at.astray = np.count_nonzero((course.home >= 0) & (course.home != course.start))
+        self.at.record = -1  # Even the first stage is judged after a move, which can change the worth a great deal.
         self.at.brink = np.count_nonzero(course.start + 1 == course.limits)
         self.first, self.unit = self.at, 1 / self.cut(1)
 
@@ -116,7 +115,7 @@ cdef class Walk(Walker):
             while left > 0:
                 left -= 1
                 if self.walking and self.pieces == 1:
-                    self.step(1)  # The compiler makes a copy without the loops over pieces.
+                    self.step(1)  # Lets the compiler make a copy without the loops over pieces.
                 elif self.walking:
                     self.step(self.pieces)
                 elif self.stack.used:
@@ -183,7 +182,6 @@ cdef class Walk(Walker):
         self.started += 1
         self.in_cycle, self.is_curbed, self.copies = True, False, 0
         self.result.hits, self.result.powers[0] = 0, 0
-        self.mass[0] += 1
         self.place(self.first, self.start, self.first_shares)
         if self.skips_wait:
             drawn, phase = uniform(&self.stream) * self.openings[self.phases - 1], 0
@@ -195,7 +193,7 @@ cdef class Walk(Walker):
             self.activity[2 * self.sites] = 1
 
     cdef void close_cycle(self) noexcept nogil:
-        record(&self.sums, self.result.powers[0], self.result.exponent)
+        record(&self.sums, self.result.powers[0], self.result.exponent - self.first.exponent)
         self.curbed += self.is_curbed
         self.in_cycle = False
 

@@ -69,7 +69,8 @@ cdef class Walker:
         self.shortest, self.tilted, self.splits = chain.shortest, steering.tilted, steering.splits
         self.counts, self.shares = self.integers(np.zeros(self.sites)), self.reals(np.ones(self.pieces))
         self.activity = self.reals(np.ones(2 * self.sites + 1))
-        self.up, self.down = self.reals(np.ones(self.sites * self.pieces)), self.reals(np.ones(self.sites * self.pieces))
+        self.up = self.reals(np.ones(2 * self.sites * self.pieces))
+        self.down = self.up + self.sites * self.pieces
         self.factors = self.reals(np.ones(self.moves + self.switches + 1))
         self.cumulative = self.reals(np.ones(self.moves + self.switches + 1))
 
@@ -88,8 +89,9 @@ cdef class Walker:
         cdef Table more = self.gains + min(first + count, last) * pieces
         cdef Table fewer = self.drops + min(first + max(count - 1, 0), last) * pieces
         cdef bint admits = count < self.room[site], outside = site == self.size
-        cdef double *up = (self.down if outside else self.up) + site * pieces  # Leaving the outside adds a customer.
-        cdef double *down = (self.up if outside else self.down) + site * pieces
+        cdef Py_ssize_t swap = outside * (self.down - self.up)  # Leaving the outside adds a customer.
+        cdef double *up = self.up + site * pieces + swap
+        cdef double *down = self.down + site * pieces - swap
         cdef Py_ssize_t p
         self.activity[site] = min(<double>count, self.servers[site])
         self.activity[self.sites + site] = admits
@@ -138,6 +140,7 @@ cdef class Walker:
         """
         cdef Table base = self.base + self.at.phase * (self.moves + 1)
         cdef double most = 0, tilted = 0
+        cdef int64_t level
         cdef Py_ssize_t m, i, j
         for m in range(self.moves + 1):
             most = max(most, self.factors[m] * (base[m] * self.activity[self.column[m]] > 0))
@@ -146,7 +149,8 @@ cdef class Walker:
                 i, j = self.source[m], self.destination[m]
                 if self.counts[j] >= self.room[j]:
                     j = self.size
-                if self.at.level + self.counted[j] - self.counted[i] >= self.total or self.counts[j] + 1 >= self.limits[j]:
+                level = self.at.level + self.counted[j] - self.counted[i]
+                if level >= self.total or self.counts[j] + 1 >= self.limits[j]:
                     self.factors[m] = most
                 elif self.at.watched == 1 and self.watched[i] and not self.watched[j]:
                     self.factors[m] = 0
@@ -201,7 +205,8 @@ cdef class Walker:
     @cython.final
     cdef void switch(self) noexcept nogil:
         cdef Py_ssize_t s, p, here = self.at.phase
-        cdef Table rates = self.switching + here * self.switches, before = self.phase_factors + here * self.pieces, after
+        cdef Table rates = self.switching + here * self.switches
+        cdef Table before = self.phase_factors + here * self.pieces, after
         cdef double total = 0, ratio
         for s in range(self.switches):
             if self.tilted and rates[s] > 0:

@@ -1,5 +1,6 @@
 """What the guided walk reads. Index `size`, one past the last node, stands for the outside."""
 
+import math
 from dataclasses import dataclass
 
 from rareq.arrays import Floats, Ints
@@ -60,6 +61,11 @@ class Steering:
     per_level: float
     offset: float
     boosts: Floats  # Corrects g in each stage.
+
+    @property
+    def exponent(self) -> int:
+        """Results are in units of 2 to this power."""
+        return min(math.floor(self.log2_start), 0)
 
 
 @dataclass(frozen=True, eq=False)

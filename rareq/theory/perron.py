@@ -25,7 +25,7 @@ def perron(matrix: Floats, guess: Floats, check: Callable[[], None]) -> Perron:
     if len(matrix) == 1:
         return Perron(float(matrix[0, 0]), np.ones(1), np.ones(1))
     margin, ones = 1e-13 * np.abs(matrix).max() + 1e-300, np.ones(len(matrix))
-    vector, bound, identity = guess / guess.max(), np.inf, np.eye(len(matrix))
+    vector, bound, identity = np.maximum(guess / guess.max(), 1e-12), np.inf, np.eye(len(matrix))
     for _ in range(60):
         check()
         # Scaled so that the iterate is all ones, which keeps its small entries accurate.
@@ -34,9 +34,9 @@ def perron(matrix: Floats, guess: Floats, check: Callable[[], None]) -> Perron:
         shifted = (bound + margin) * identity - scaled
         size = np.abs(shifted).max()
         change = np.abs(np.linalg.solve(shifted / size, ones))
-        vector = np.maximum(vector * change / (vector * change).max(), LEAST)
+        vector = np.maximum(vector * change / (vector * change).max(), 1e-250)
         if previous - bound < 10 * margin or change.max() < 1.001 * change.min():
             break
     weights = np.abs(np.linalg.solve(shifted.T / size, ones)) * (change / change.max())
-    weights /= weights.sum()
+    weights, vector = weights / weights.sum(), np.maximum(vector, LEAST)
     return Perron(float(bound + margin - size / (weights @ change)), vector / (weights @ vector), weights)

@@ -36,12 +36,14 @@ class Route(NamedTuple):
     closing: bool  # Whether other counted nodes can complete the level at the last moment.
 
 
-def candidates(moves: Moves, goal: Goal, phase_sets: list[Flags], check: Callable[[], None]) -> Iterator[Guide]:
+def candidates(
+    moves: Moves, goal: Goal, phase_sets: list[Flags], check: Callable[[], None], *, ends_at_home: bool = False
+) -> Iterator[Guide]:
     """Yield guides, building each only when it is asked for."""
     if moves.shortest:
         yield Guide.of([piece for within in phase_sets for piece in _pooled(moves, goal, within, check)])
         return
-    terrains = [Terrain(moves, goal, within, check) for within in phase_sets]
+    terrains = [Terrain(moves, goal, within, check, ends_at_home=ends_at_home) for within in phase_sets]
     shared = math.isfinite(goal.total) and goal.counted.sum() > 1
     if not shared or np.isinf(goal.room[goal.counted]).any():
         routes = [route for terrain in terrains for route in (_shared(terrain) if shared else _separate(terrain))]
@@ -50,7 +52,9 @@ def candidates(moves: Moves, goal: Goal, phase_sets: list[Flags], check: Callabl
             yield _guide(routes, 1)
             yield _guide(routes, 0.25)
         if not shared and any(route.twists[0][1].saturated[moves.room <= SMALL_BUFFER].any() for route in routes):
-            unbounded = [Terrain(moves, goal, within, check, small=False) for within in phase_sets]
+            unbounded = [
+                Terrain(moves, goal, within, check, ends_at_home=ends_at_home, small=False) for within in phase_sets
+            ]
             yield _guide([route for terrain in unbounded for route in _separate(terrain)], math.inf)
     if shared:
         for is_capped in (True, False):
@@ -62,7 +66,7 @@ def _separate(terrain: Terrain) -> list[Route]:
     goal, field, tails = terrain.goal, terrain.field, terrain.log_tails()
     is_plain = goal.is_busy_cycle and len(field.generator) == 1
     routes = []
-    for rank, node in enumerate(np.argsort(-tails, kind="stable")[: goal.counted.sum()]):
+    for rank, node in enumerate(np.argsort(-tails, kind="stable")[: np.isfinite(tails).sum()]):
         if (is_plain or rank >= MOST_TARGETS) and tails[node] < tails.max() + UNLIKELY:
             break
         pumped, missing = np.arange(terrain.size) == node, goal.ceilings[node] - goal.start[node]
@@ -152,10 +156,14 @@ def _with_floor(pieces: list[Piece], terrain: Terrain, pumped: Flags) -> list[Pi
     """
     goal = terrain.goal
     means = np.array([piece.log_weight + terrain.log_means(piece.gains)[~pumped].sum() for piece in pieces])
-    log_returns = -terrain.log_law[goal.watched & ~pumped, 0].sum()
+    log_law = terrain.log_law
+    commonest = log_law.max(axis=1)
+    ends = commonest if terrain.ends_at_home else log_law[:, 0]
+    log_returns = (commonest * pumped - ends)[goal.watched].sum()
     if log_returns < math.log(LONG_CYCLE):
         return pieces
-    log_floor = float(log_sum(means)) + log_returns + terrain.log_law[pumped, 0].max() - 1
+    log_escape = math.log(np.clip(terrain.decays[pumped].min() - 1, 1 / goal.ceilings.min(), 10))
+    log_floor = float(log_sum(means)) + log_returns + log_escape - 1
     return [*pieces, Piece(min(log_floor, 0), np.ones_like(pieces[0].gains), np.ones(len(terrain.within)))]
 
 

@@ -120,8 +120,8 @@ def boosted(tables: WalkTables, boosts: Floats) -> WalkTables:
 
 def walk_job(tables: WalkTables) -> Job:
     moves, pieces = len(tables.chain.source) + 1, len(tables.steering.shares)
-    nanoseconds = 40 + 2 * moves + 4 * pieces + 0.8 * moves * pieces * tables.steering.tilted
-    return Job(Walk, tables, move_seconds=1e-9 * nanoseconds)
+    nanoseconds = 45 + 2.5 * moves + 5 * pieces + 0.9 * moves * pieces * tables.steering.tilted
+    return Job(Walk, tables, move_seconds=1e-9 * nanoseconds, log_scale=tables.steering.exponent * math.log(2))
 
 
 def crude_tables(moves: Moves, course: Course) -> WalkTables:

@@ -84,7 +84,9 @@ def loss(
         return Measurement.exact(-math.inf)
 
     matters, limits = upstream_of(model, moves, phase, lossy), np.where(lossy, moves.room + 1, math.inf)
-    goal = Goal(lossy, math.inf, limits, matters, np.zeros(model.size, dtype=np.int64), moves.room)
+    goal = Goal(
+        lossy, math.inf, limits, matters, np.zeros(model.size, dtype=np.int64), np.where(lossy, math.inf, moves.room)
+    )
     endless = course_of(goal, phase, moves)
     nothing = np.zeros_like(endless.watched)
     endless = replace(endless, counted=nothing, watched=nothing, limits=np.full(model.size + 1, math.inf))

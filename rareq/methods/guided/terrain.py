@@ -22,14 +22,24 @@ TYPICAL = 0.3
 class Terrain:
     """A network with routing, within a set of phases, as seen on the way to a goal."""
 
-    def __init__(self, moves: Moves, goal: Goal, within: Flags, check: Callable[[], None], *, small: bool = True):
-        """Small buffers are taken as unbounded unless `small` is true."""
+    def __init__(
+        self,
+        moves: Moves,
+        goal: Goal,
+        within: Flags,
+        check: Callable[[], None],
+        *,
+        ends_at_home: bool = False,
+        small: bool = True,
+    ) -> None:
+        """A cycle ends empty, or else at home in the commonest state. Buffers count as unbounded unless `small`."""
+        self.ends_at_home = ends_at_home
         self.goal, self.within, self.size = goal, within, len(goal.start)
         servers = useful_servers(moves, goal)
         self.field = MeanField(moves, within, servers, moves.room if small else np.full(self.size, math.inf), check)
         self.decays = own_decays(self.field)
 
-        typical = servers / self.decays  # The offered load.
+        typical = servers / self.field.decays()  # The offered load.
         level = goal.ceilings.min()
         spans = np.minimum(servers, 4 * typical + level) + np.clip(TYPICAL * level, 2, 300)
         spans = np.where(goal.room <= max(SMALL_BUFFER, level), goal.room, spans)
@@ -52,9 +62,9 @@ class Terrain:
         return log_sum(self.log_law + self._log_products(gains.take(self.counts, axis=1, mode="clip")))
 
     def log_tails(self) -> Floats:
-        """Return a rough logarithm of each node's stationary chance to be at its own level."""
+        """Return a rough logarithm of each node's stationary chance to be at its own level, if it can be."""
         logs = np.full(self.size, -math.inf)
-        for node in np.flatnonzero(self.goal.counted):
+        for node in np.flatnonzero(self.goal.counted & np.isinf(self.goal.room)):
             logs[node] = -log_product(np.maximum(self.costs[node], 1), self.goal.ceilings[node])
         return logs
 

@@ -87,7 +87,9 @@ class Pilots:
 def splitting_job(model: Model, goal: Goal, phase: int, course: Course, run: Run, tilt: bool | None) -> Job:
     """Return the best walk that can be found for a course whose rare part is to reach `goal`, starting in `phase`."""
     moves = moves_of(model)
-    guides = candidates(moves, goal, phase_sets(switching_of(model), phase), run.check)
+    guides = candidates(
+        moves, goal, phase_sets(switching_of(model), phase), run.check, ends_at_home=course.home_phase >= 0
+    )
     # Even the first pilots must have time for some paths to climb all the way.
     pilots = Pilots(moves, course, run, min(max(FIRST_PILOT, 1e-5 * goal.ceilings.min()), LONGEST_PILOT))
     enough = math.sqrt(WORTHWHILE) * min(run.options.relative_error, 0.02)
@@ -106,7 +108,8 @@ def splitting_job(model: Model, goal: Goal, phase: int, course: Course, run: Run
         if best.error < VAGUE:
             others = [trial for trial in others if trial.error < 1.5 * best.error][:2]
         trials = [pilots.improved(trial) for trial in [best, *others[: 2 if best.error == math.inf else 4]]]
-    return replace(walk_job(best.tables), unseen=UNSEEN * math.exp(min(best.log_value, 100)))
+    job = walk_job(best.tables)
+    return replace(job, unseen=UNSEEN * math.exp(min(best.log_value - job.log_scale, 300)))
 
 
 def _guarded(guide: Guide, moves: Moves, course: Course) -> Guide:

@@ -1,0 +1,88 @@
+import math
+import pickle
+
+import numpy as np
+import pytest
+from support import assert_agrees
+
+import rareq
+from rareq import Modulated, Network, Overflow, parallel, shortest_queue, tandem
+from rareq.methods.splitting import Splitting
+from rareq.run.options import Options
+from rareq.run.run import Run
+
+BURSTS = [[0, 0.2], [1, 0]]
+FEEDBACK = Network([0.1, 0.05, 0], [0.4, 0.35, 0.3], [[0, 0.5, 0.3], [0.1, 0, 0.5], [0.2, 0.1, 0]])
+
+EVENTS = {
+    "shortest queues": Overflow(shortest_queue(1.1, [1, 1.3]), 62),
+    "shortest queues with capacities": Overflow(shortest_queue(1, [1, 2], servers=[2, 1], capacities=[6, 9]), 13),
+    "modulated shortest queues": Overflow(
+        Modulated([shortest_queue(1, [1, 2]), shortest_queue(4, [1, 2])], BURSTS), 12, nodes=[0]
+    ),
+    "common bursts": Overflow(Modulated([parallel([0.1, 0.1], [1, 1]), parallel([1.2, 1.2], [1, 1])], BURSTS), 12),
+    "server down": Overflow(Modulated([tandem(1, [4, 6]), tandem(1, [0, 6])], BURSTS), 20),
+    "silent phase": Overflow(Modulated([tandem(1, [3], servers=2), tandem(0, [4], servers=2)], BURSTS), 3, phase=1),
+    "passing phases": Overflow(
+        Modulated([tandem(1, [2]), tandem(1, [3]), tandem(3, [2])], [[0, 1, 0], [0, 0, 0], [1, 0, 0]]), 40, phase=2
+    ),
+    "any node": Overflow(tandem(0.1, [0.5, 0.4]), [18, 22]),
+    "level beyond a capacity": Overflow(tandem(1, [4, 3], capacities=[2, None]), [5, 6]),
+    "start and until_empty": Overflow(tandem(1, [4, 2]), 60, nodes=[1], start=[30, 5], until_empty=[1]),
+    "kept busy upstream": Overflow(tandem(1, [3, 0.8]), 6, nodes=[1], until_empty=[0]),
+    "idle servers": Overflow(tandem(2, [1], servers=math.inf), 25),
+    "overloaded": Overflow(tandem(2, [1, 3]), 20),
+    "light traffic, no arrival needed": Overflow(tandem(1e-6, [1, 2]), 4, nodes=[1], start=[5, 0]),
+    "first arrival decides": Overflow(Network([5e-7, 1e-7], [2, 3], [[0.2, 0.1], [0, 0]]), 1, nodes=[1]),
+    "feedback": Overflow(FEEDBACK, 6),
+}
+
+
+@pytest.mark.parametrize("name", EVENTS)
+def test_agrees_with_the_exact_value(name):
+    estimate = rareq.estimate(EVENTS[name], method=Splitting(), relative_error=0.004, rng=1)
+    assert_agrees(estimate, rareq.exact(EVENTS[name]))
+
+
+def test_plain_splitting_is_unbiased():
+    estimate = rareq.estimate(Overflow(tandem(1, [3]), 5), method=Splitting(tilt=False), relative_error=0.004, rng=1)
+    assert_agrees(estimate, 2 / (3**5 - 1))
+
+
+def test_reaches_below_the_range_of_a_double():
+    estimate = rareq.estimate(Overflow(tandem(1, [1000]), 400), method=Splitting(), relative_error=0.004, rng=1)
+    assert estimate.log10 == pytest.approx(math.log10(999) - 1200, abs=4 * 0.004 / math.log(10))
+
+
+def test_an_attempt_that_never_ends_overflows():
+    # The second node fills in the end unless the network empties, which is as likely as the first node's doing so.
+    network = tandem(2, [1, 1e6])
+    estimate = rareq.estimate(Overflow(network, 30, nodes=[1]), method=Splitting(), relative_error=0.02, rng=1)
+    assert_agrees(estimate, 0.5, error=0.02)
+
+
+def test_error_bars_are_honest():
+    overflow = Overflow(shortest_queue(1, [1, 2]), 10)
+    with Run(Options.of(rng=1, cycles=1_000)) as run:
+        job = Splitting().prepare(overflow, run)
+        runs = [run.measure(job) for _ in range(200)]
+    truth = rareq.exact(overflow).value
+    z = np.array([(1 - truth / math.exp(run.log_value)) / run.relative_error for run in runs])
+    assert abs(z.mean()) < 4 / math.sqrt(len(z))
+    assert abs(z.std(ddof=1) - 1) < 4 / math.sqrt(2 * len(z))
+
+
+def test_pauses_and_pickling_leave_the_result_unchanged():
+    with Run(Options.of(rng=1, relative_error=0.1)) as run:
+        job, seed = Splitting().prepare(EVENTS["server down"], run), run.next_seed()
+    whole, paused = job.start(job.tables, seed, 200), job.start(pickle.loads(pickle.dumps(job.tables)), seed, 200)
+    assert whole.advance(10**9)
+    while not paused.advance(7):
+        pass
+    assert whole.tally() == paused.tally()
+    assert whole.tally().hits
+
+
+def test_refuses_a_tilt_that_is_not_a_flag():
+    with pytest.raises(rareq.ModelError, match="tilt must be True, False or None"):
+        Splitting(tilt="yes")
