@@ -38,6 +38,11 @@ class Growth:
         return np.clip(times / times.diagonal(), 0, 1)
 
     @cached_property
+    def returns(self) -> Floats:
+        """The probability that a customer who leaves a node ever comes back to it."""
+        return (self.network.routing_matrix * self.visits.T).sum(axis=1)
+
+    @cached_property
     def own(self) -> Floats:
         """Each node's slope when it fills and no other node holds it back: 0 if overloaded, inf if it cannot fill."""
         return np.array([self._own_slope(node) for node in range(self.network.size)])
@@ -45,6 +50,10 @@ class Growth:
     def alone(self, node: int, slope: float) -> Floats:
         """Return the slopes at which a customer is worth only what it may bring to `node` (Parekh and Walrand)."""
         return np.log1p(math.expm1(slope) * self.visits[:, node])
+
+    def pace(self, slopes: Floats) -> float:
+        """Return how fast log(weight * worth) grows while no server works."""
+        return float(-twists_for(self._arrivals, -slopes[self._entries]).sum())
 
     def held_back(self, filled: Flags, slopes: Floats) -> Floats:
         """Return slopes that are `slopes` on the filled nodes, and elsewhere what a customer may bring to those.
@@ -78,7 +87,7 @@ class Growth:
     def _own_slope(self, node: int) -> float:
         self.check()
         service, visits = Laws.of((self.network.services[node],)), self.visits[self._entries, node]
-        returns = float(self.network.routing_matrix[node] @ self.visits[:, node])
+        returns = float(self.returns[node])
 
         def drift(slope: float) -> float:
             worth = math.expm1(slope)
@@ -91,7 +100,7 @@ class Growth:
         """Return how fast log(weight * worth) grows when the `busy` nodes work, and those others that add to it."""
         twists = twists_for(self._services, slopes - np.log1p(self.network.routing_matrix @ np.expm1(slopes)))
         services = self.servers @ np.where(busy, twists, np.minimum(twists, 0))
-        return float(-twists_for(self._arrivals, -slopes[self._entries]).sum() - services)
+        return self.pace(slopes) - float(services)
 
 
 def _root(drift: Callable[[float], float]) -> float:

@@ -62,12 +62,13 @@ def _doubt(growth: Growth, goal: Goal, node: int) -> str | None:
     for other in np.flatnonzero(rivals & others)[:1]:
         return f"{label(network.names, other)} fills about as readily as {name}, or more so"
     # The weight grows for as long as the arrivals are twisted and the bottleneck has nobody to serve.
-    if math.expm1(slope) * offered[others].sum() > 1:
+    lingering = (1 - growth.returns) * network.service_rates < growth.pace(growth.alone(node, slope))
+    if math.expm1(slope) * offered[others].sum() > 1 or (lingering & others & (offered > 0)).any():
         return f"customers spend too long at other nodes than {name}"
     if np.isfinite(goal.room).any():
         return "it does not allow for customers lost at a full node"
     if not goal.watched.all() or (goal.start.any() and network.size > 1):
         return "it is made for a busy cycle"
-    if network.servers[node] > 1 and offered[node] > 1:
+    if network.servers[node] > 1:
         return "it twists the services in the same way however few servers are busy"
     return None
