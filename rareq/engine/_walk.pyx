@@ -66,7 +66,7 @@ cdef class Walk(Walker):
 
     cdef Place first
     cdef Counts start
-    cdef Table first_shares, openings, wages, fills, boosts
+    cdef Table first_shares, openings, opening_weights, wages, fills, boosts
     cdef double *mass
     cdef double prize, home_prize, per_bit, per_level, offset, per_customer, unit
     cdef int64_t home_phase, last_stage
@@ -83,7 +83,13 @@ cdef class Walk(Walker):
         course, steering = tables.course, tables.steering
         self.cycles, self.learns, self.traces = cycles, learns, traces
         self.start, self.first_shares = self.integers(course.start), self.reals(steering.shares)
-        self.openings, self.skips_wait = self.reals(course.openings.cumsum()), course.openings.size and not traces
+        self.skips_wait = course.openings.size and not traces
+        if self.skips_wait:
+            factors = steering.phase_factors
+            favoured = course.openings * (factors / factors[course.phase] @ steering.shares)
+            chances = 0.95 * favoured / favoured.sum() + 0.05 * course.openings
+            self.openings = self.reals(chances.cumsum())
+            self.opening_weights = self.reals(course.openings / np.maximum(chances, 1e-300))
         self.prize, self.home_prize, self.home_phase = course.prize, course.home_prize, course.home_phase
         self.wages, self.loses = self.reals(course.wages), course.lossy.any()
         self.earns = self.loses or course.wages.any()
@@ -188,6 +194,7 @@ cdef class Walk(Walker):
             while self.openings[phase] < drawn:
                 phase += 1
             self.enter(phase)
+            self.at.weight = self.opening_weights[phase]
             self.activity[2 * self.sites] = 0  # The first arrival comes in this very phase.
             self.step(self.pieces)
             self.activity[2 * self.sites] = 1

@@ -49,7 +49,7 @@ class Splitting(Method):
         if not is_markov(model):
             return timed.splitting_job(overflow, run, self.tilt)
         moves = moves_of(model)
-        course = without_wait(course_of(goal, overflow.phase, moves), moves)
+        course = without_wait(course_of(goal, overflow.phase, moves), moves, run.check)
         heights = escape_heights(overflow, moves, run)
         if np.isfinite(heights).any():
             return walk_job(escaping_tables(moves, course, heights, run))

@@ -70,12 +70,21 @@ def filling_twist(field: MeanField, goal: Goal, decays: Floats, pumped: Flags, m
     limits = limits_for(field, goal, decays, pumped)
     twist = field.root(pumped, limits)
     backlog = np.where(~pumped & (twist.onward > 1) & (goal.start > 2), goal.start, 0)
-    time = time_to_fill(field, twist, pumped, missing)
-    for _ in range(4 if backlog.any() else 0):
-        limits = limits._replace(drains=backlog / time)
-        twist = field.root(pumped, limits)
-        time = math.sqrt(time * time_to_fill(field, twist, pumped, missing))
-    return twist, limits
+    if not backlog.any():
+        return twist, limits
+
+    # However long the backlog is taken to last, the twist bounds the probability. The least bound is the tightest.
+    def lasting(time: float) -> tuple[float, float, Twist, Limits]:
+        draining = limits._replace(drains=backlog / time)
+        found = field.root(pumped, draining, 1e-4)
+        return backlog @ np.log(found.gains) - missing * math.log(found.gains[pumped][0]), time, found, draining
+
+    served = (backlog / twist.speeds / np.minimum(field.servers, np.maximum(backlog, 1))).max()
+    times = [*(served * 3.0 ** np.arange(-3, 3)), time_to_fill(field, twist, pumped, missing)]
+    best = min(map(lasting, times), key=lambda option: option[0])
+    for step in (1.7, 1.3, 1.15):
+        best = min(best, lasting(best[1] * step), lasting(best[1] / step), key=lambda option: option[0])
+    return best[2:]
 
 
 def filling_together(field: MeanField, goal: Goal, decays: Floats, missing: float) -> tuple[Flags, Twist, Limits]:

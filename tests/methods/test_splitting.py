@@ -34,6 +34,8 @@ EVENTS = {
     "overloaded": Overflow(tandem(2, [1, 3]), 20),
     "light traffic, no arrival needed": Overflow(tandem(1e-6, [1, 2]), 4, nodes=[1], start=[5, 0]),
     "first arrival decides": Overflow(Network([5e-7, 1e-7], [2, 3], [[0.2, 0.1], [0, 0]]), 1, nodes=[1]),
+    "no arrivals": Overflow(tandem(0, [1, 2]), 8, nodes=[1], start=[12, 0]),
+    "rare switch": Overflow(Modulated([tandem(1, [2]), tandem(1, [4])], [[0, 1e-9], [1e-9, 0]]), 40, phase=1),
     "feedback": Overflow(FEEDBACK, 6),
 }
 

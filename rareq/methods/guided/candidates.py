@@ -118,6 +118,7 @@ def _guide(routes: list[Route], patience: float) -> Guide:
     """Join the routes' pieces. A customer counts in full only if it can arrive within `patience` times the fill."""
     pieces = []
     for terrain, twists, time, closing in routes:
+        terrain.field.check()
         goal, (pumped, main) = terrain.goal, twists[0]
         tables = [terrain.gains(twist, marked, patience * time) for marked, twist in twists]
         node = pumped.argmax()

@@ -1,6 +1,7 @@
 """From a model, a course and a guide to the tables of the guided walk."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -52,7 +53,7 @@ def course_of(goal: Goal, phase: int, moves: Moves) -> Course:
     )
 
 
-def without_wait(course: Course, moves: Moves) -> Course:
+def without_wait(course: Course, moves: Moves, check: Callable[[], None]) -> Course:
     """Let a course from the empty network begin at its first arrival.
 
     The wait costs nothing in any phase, which a guide made for busy nodes does not know, and it can be long.
@@ -64,10 +65,10 @@ def without_wait(course: Course, moves: Moves) -> Course:
     # Take the phases out one by one, without subtracting, and send their chances on to where they lead.
     leads = np.vstack([np.column_stack([switching, np.diag(arrivals)]), np.eye(1, 2 * len(arrivals), course.phase)])
     for phase in range(len(arrivals)):
-        leads[phase, phase] = 0
+        check()
+        live = slice(phase + 1, phase + 1 + len(arrivals))
         later = phase + 1 + np.flatnonzero(leads[phase + 1 :, phase])
-        leads[later] += np.outer(leads[later, phase], leads[phase] / max(leads[phase].sum(), 1e-300))
-        leads[later, phase] = 0
+        leads[later, live] += np.outer(leads[later, phase], leads[phase, live] / max(leads[phase, live].sum(), 1e-300))
     openings = leads[-1, len(arrivals) :]
     return replace(course, phase=int(openings.argmax()), openings=openings)
 

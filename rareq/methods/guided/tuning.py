@@ -102,12 +102,10 @@ def splitting_job(model: Model, goal: Goal, phase: int, course: Course, run: Run
     else:
         if tilt is None and len(trials) > 1:
             trials.append(pilots.trial(trials[-1].guide, tilted=False))
-    while (best := _best(trials)).error > enough and GROWTH * pilots.seconds <= LONGEST_PILOT:
+    while GROWTH * pilots.seconds <= LONGEST_PILOT and (rivals := _rivals(trials, enough)):
         pilots = Pilots(moves, course, run, GROWTH * pilots.seconds)
-        others = [trial for trial in trials[1:] + trials[:1] if trial is not best]
-        if best.error < VAGUE:
-            others = [trial for trial in others if trial.error < 1.5 * best.error][:2]
-        trials = [pilots.improved(trial) for trial in [best, *others[: 2 if best.error == math.inf else 4]]]
+        trials = [pilots.improved(trial) for trial in rivals]
+    best = _best(trials)
     job = walk_job(best.tables)
     return replace(job, unseen=UNSEEN * math.exp(min(best.log_value - job.log_scale, 300)))
 
@@ -129,6 +127,18 @@ def _best(trials: list[Trial]) -> Trial:
     return min(
         trials[1:] + trials[:1], key=lambda trial: (trial.log_value + min(3.5 * trial.error, 3) < least, trial.error)
     )
+
+
+def _rivals(trials: list[Trial], enough: float) -> list[Trial]:
+    """Return the trials that deserve a longer pilot; none if the best is precise enough, and undisputed."""
+    best = _best(trials)
+    others = [trial for trial in trials[1:] + trials[:1] if trial is not best]
+    higher = [trial for trial in others if trial.log_value > best.log_value + 3 * best.error + math.log(2)]
+    if best.error <= enough:
+        return [best, *higher] if higher else []
+    if best.error < VAGUE:
+        others = higher or [trial for trial in others if trial.error < 1.5 * best.error][:2]
+    return [best, *others[: 2 if best.error == math.inf else 4]]
 
 
 def _boosts(masses: Floats) -> Floats:
