@@ -70,7 +70,9 @@ class Terrain:
 
     def gains(self, twist: Twist, pumped: Flags, horizon: float = math.inf) -> Floats:
         """Return a twist's gains by node and count. Customers who would come later than `horizon` count for less."""
-        pressed = np.maximum(twist.gains[:, None] * self.busy, 1)
+        # A node that fills is at the count before the gain, and one that runs down comes from the count after it.
+        busy = np.where(pumped[:, None], self.busy[:, np.maximum(self.counts - 1, 0)], self.busy)
+        pressed = np.maximum(twist.gains[:, None] * busy, 1)
         gains = np.where((pumped | twist.saturated)[:, None], pressed, twist.gains[:, None])
         for node, profile in twist.profiles.items():
             gains[node] = profile[np.minimum(self.counts, len(profile) - 1)]

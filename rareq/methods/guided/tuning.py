@@ -31,8 +31,8 @@ VAGUE = 0.3
 """A pilot with a larger relative error says little about the cost."""
 SAMPLES = 1_000
 LOG_GUARD = math.log(0.1)
-UNSEEN = 4
-"""Under a nearly perfect guide most cycles agree. The error allows for one that is this many times the mean."""
+UNSEEN = 3
+"""The run's first cycles may all agree. Its error allows for one of this many times the pilot's largest result."""
 SLACK = math.log(2)
 """A stage is corrected only by what exceeds this, so that the pilot's noise does not spoil a good guide."""
 
@@ -42,6 +42,7 @@ class Trial(NamedTuple):
     tables: WalkTables
     log_value: float
     error: float  # Relative.
+    reach: float  # About the largest result, over the mean.
     sample: Ints
     steps: float  # Moves in a cycle.
 
@@ -64,7 +65,8 @@ class Pilots:
         measured = Measurement.of(tally, walk_job(tables))
         # The cycle that the pilot cuts short may have been the one that mattered.
         error = math.hypot(measured.relative_error, 2 / (tally.hits + 1)) if not tally.curbed else math.inf
-        return Trial(guide, tables, measured.log_value, error, sample, tally.moves / max(tally.cycles, 1))
+        reach = tally.powers[3] / tally.powers[2] / measured.mean if tally.hits else 0.0
+        return Trial(guide, tables, measured.log_value, error, reach, sample, tally.moves / max(tally.cycles, 1))
 
     def improved(self, trial: Trial) -> Trial:
         """Try a guide again, after fitting it to the states that it visited."""
@@ -107,7 +109,7 @@ def splitting_job(model: Model, goal: Goal, phase: int, course: Course, run: Run
         trials = [pilots.improved(trial) for trial in rivals]
     best = _best(trials)
     job = walk_job(best.tables)
-    return replace(job, unseen=UNSEEN * math.exp(min(best.log_value - job.log_scale, 300)))
+    return replace(job, unseen=UNSEEN * best.reach * math.exp(min(best.log_value - job.log_scale, 300)))
 
 
 def _guarded(guide: Guide, moves: Moves, course: Course) -> Guide:
