@@ -107,7 +107,8 @@ cdef class Walk(Walker):
         self.at.astray = np.count_nonzero((course.home >= 0) & (course.home != course.start))
         self.at.record = -1  # Even the first stage is judged after a move, which can change the worth a great deal.
         self.at.brink = np.count_nonzero(course.start + 1 == course.limits)
-        self.first, self.unit = self.at, 1 / self.cut(1)
+        self.first = self.at
+        self.unit = 1 / self.cut(1)
 
     def __dealloc__(self):
         free(self.stack.data)
@@ -176,7 +177,8 @@ cdef class Walk(Walker):
 
     cdef void place(self, Place at, const void *counts, const void *shares) noexcept nogil:
         cdef Py_ssize_t site
-        self.at, self.walking = at, True
+        self.at = at
+        self.walking = True
         memcpy(self.counts, counts, self.sites * sizeof(int64_t))
         memcpy(self.shares, shares, self.pieces * sizeof(double))
         for site in range(self.sites):
