@@ -103,7 +103,7 @@ def _plain_job(moves: Moves, course: Course) -> Job:
 
 def _rare_job(model: Model, moves: Moves, goal: Goal, cycle: Course, run: Run, crude: bool, tilt: bool | None) -> Job:
     if crude:
-        return _plain_job(moves, cycle)
+        return replace(_plain_job(moves, cycle), unseen=1.0)
     # The guide is that of a busy cycle, which like this cycle ends among the usual states.
     watched = np.maximum(cycle.home[:-1] >= 0, goal.counted)
     usual = replace(goal, start=np.zeros_like(goal.start), watched=watched)

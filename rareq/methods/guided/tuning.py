@@ -30,6 +30,7 @@ WORTHWHILE = 100
 VAGUE = 0.3
 """A pilot with a larger relative error says little about the cost."""
 SAMPLES = 1_000
+LOG_COMMON = math.log(0.02)
 LOG_GUARD = math.log(0.1)
 UNSEEN = 3
 """The run's first cycles may all agree. Its error allows for one of this many times the pilot's largest result."""
@@ -97,6 +98,9 @@ def splitting_job(model: Model, goal: Goal, phase: int, course: Course, run: Run
     enough = math.sqrt(WORTHWHILE) * min(run.options.relative_error, 0.02)
     # A guide that overlooks a way to overflow can be precise and wrong. Splitting by the level alone overlooks none.
     trials = [pilots.trial(Guide.flat(moves), tilted=False)]
+    if course.lossy.any() and trials[0].log_value < LOG_COMMON:
+        # Every cycle earns a sliver of a loss, which hides the rare ones that lose a whole customer.
+        trials[0] = trials[0]._replace(error=math.inf)
     for guide in guides if trials[0].error > enough / 5 else ():
         trials.append(pilots.trial(_guarded(guide, moves, course), tilted=tilt is not False))
         if _best(trials).error < enough:

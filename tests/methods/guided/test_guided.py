@@ -42,6 +42,7 @@ def test_mean_time_agrees_with_the_exact_value(overflow):
     ("model", "nodes", "crude"),
     [
         (shortest_queue(1, [1, 2], capacities=[5, 6]), (0, 1), False),
+        (rareq.Network([1e-7, 0], [1, 1], [[0, 0.6], [0.6, 0]], capacities=[1, None]), (0,), False),
         (tandem(3, [2, 1], capacities=[4, 2]), (1,), True),
         (Modulated([tandem(0.5, [4], capacities=12), tandem(2, [4], capacities=12)], BURSTS), (0,), False),
     ],
