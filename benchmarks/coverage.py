@@ -15,6 +15,7 @@ from typing import Any
 from common import describe_machine, print_table
 
 import rareq
+import rareq.reference
 from rareq import Deterministic, Erlang, Hyperexponential, Modulated, Network, Overflow, parallel, tandem
 
 MESH = Network([1, 0.5, 0], [4, 3.5, 3], [[0, 0.5, 0.3], [0.1, 0, 0.5], [0.2, 0.1, 0]])

@@ -13,6 +13,7 @@ cdef inline unsigned int step_backward(const Plan *plan, Group *group, reals *x,
     cdef reals own[MAX_MOVES]
     cdef reals zero = splat(0), total = zero, leaving = zero, joining = zero, population = zero, held = zero
     cdef Py_ssize_t m, i
+    group.point = draw(group)
     model_rates(plan, group, x, shape, own)
     for m in range(shape.moves):
         total += own[m]

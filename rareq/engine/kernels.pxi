@@ -37,24 +37,6 @@ cdef inline void fixed_rates(const Plan *plan, const reals *x, Shape shape, cons
         tilted[m] = choose(occupied, own[m] * splat(plan.table[m]), own[m])
 
 
-cdef inline void layered_rates(const Plan *plan, const reals *x, Shape shape, reals *own, reals *tilted) noexcept nogil:
-    """Nicola and Zaburnenko: over its first layers, each parallel queue trades its two rates.
-
-    The table has three entries for each node: its layers, the rate traded per layer, and its last service rate.
-    """
-    cdef Py_ssize_t i, d = shape.nodes
-    cdef reals layers, slope, depth
-    cdef mask busy
-    for i in range(d):
-        layers, slope = splat(plan.table[3 * i]), splat(plan.table[3 * i + 1])
-        depth = least(x[i], layers)
-        busy = below(splat(0), x[i])
-        own[i] = splat(plan.base[i])
-        tilted[i] = own[i] + slope * depth
-        own[d + i] = splat(plan.base[d + i])  # It is read only if chosen, so it need not be 0 at an empty node.
-        tilted[d + i] = keep(busy, splat(plan.table[3 * i + 2]) + slope * (layers - depth))
-
-
 cdef inline reals table_row(const Plan *plan, const Group *group, const reals *x, Shape shape) noexcept nogil:
     cdef Py_ssize_t i
     cdef reals row = group.phase * splat(plan.phase_stride)

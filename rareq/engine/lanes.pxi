@@ -11,6 +11,7 @@ from rareq.engine.sums cimport as_tally
 include "layout.pxi"
 include "kernels.pxi"
 include "balanced.pxi"
+include "layered.pxi"
 include "step.pxi"
 
 
@@ -23,11 +24,18 @@ cdef struct Batch:  # The groups that still have work, with their counts.
 cdef inline void run_block(Plan *plan, const Batch *batch, Shape shape) noexcept nogil:
     """Step all groups in turn, so that the processor overlaps them and hits come in the same order at any width."""
     cdef Py_ssize_t _, k
-    for _ in range(BLOCK):
+    for _ in range(plan.block):
+        for k in range(batch.size):
+            batch.groups[k].point = draw(batch.groups[k])
+        if shape.kernel == LAYERS:
+            for k in range(batch.size):
+                choose_queue(plan, batch.groups[k], batch.counts[k], shape)
         for k in range(batch.size):
             step(plan, batch.groups[k], batch.counts[k], shape)
         for k in range(batch.size):
             end_cycles(plan, batch.groups[k], batch.counts[k], shape)
+    for k in range(batch.size):
+        rescale(batch.groups[k])
 
 
 cdef inline Shape shaped(Kernel kernel, Py_ssize_t nodes, Py_ssize_t moves, bint plain) noexcept nogil:
@@ -101,10 +109,11 @@ cdef class Lanes:
         self.plan.moves = <const Move *>address(tables.moves)
         self.plan.base = <const double *>address(tables.base)
         self.plan.table = <const double *>address(tables.table)
+        self.plan.table_width = tables.table.shape[tables.table.ndim - 1]
         self.plan.phases = tables.base.shape[1]
         self.plan.start_phase = tables.start_phase
         self.plan.phase_stride = tables.table.size // self.plan.phases
-        self.plan.level = tables.level
+        self.plan.level, self.plan.block = tables.level, tables.block
         self.plan.shortest = tables.shortest
         self.plan.stack_count = tables.stack_count
         self.stacks = np.zeros((0, tables.stack_count, LANES))
@@ -122,7 +131,8 @@ cdef class Lanes:
         cdef Group *group
         for k in range(LANES // WIDTH):
             group = self.groups + k
-            group.weight, group.phase = splat(1), splat(self.plan.start_phase)
+            group.weight, group.divisor, group.moved = splat(1), splat(1), splat(1)
+            group.phase = splat(self.plan.start_phase)
             for i in range(self.shape.nodes):
                 self.counts[k * self.shape.nodes + i] = splat(self.plan.nodes[i].start)
             for lane in range(WIDTH):
@@ -136,7 +146,7 @@ cdef class Lanes:
     def advance(self, int64_t moves):
         cdef Batch batch
         cdef Py_ssize_t needed = 0
-        cdef int64_t blocks = moves // (BLOCK * LANES) + 1
+        cdef int64_t blocks = moves // (self.plan.block * LANES) + 1
         while True:
             with nogil:
                 while self.deal(&batch) and blocks:
@@ -144,6 +154,7 @@ cdef class Lanes:
                     if needed > self.depth:
                         break
                     run_specialised(&self.plan, &batch, self.shape)
+                    self.moves += self.plan.block * batch.size * WIDTH
                     blocks -= 1
             if needed <= self.depth:
                 return batch.size == 0
@@ -166,11 +177,9 @@ cdef class Lanes:
         for k in range(LANES // WIDTH):
             tickets = each_lane(&self.groups[k].tickets)
             for lane in range(WIDTH):
-                self.moves += <int64_t>each_lane(&self.groups[k].moves)[lane]
-                if tickets[lane] > 1:
-                    self.waiting += <int64_t>tickets[lane] - 1
-                    tickets[lane] = 1
-            self.groups[k].moves = splat(0)
+                self.moves += <int64_t>min(tickets[lane], 0)  # Its idle steps were no moves.
+                self.waiting += <int64_t>max(tickets[lane] - 1, 0)
+                tickets[lane] = tickets[lane] > 0
         batch.size = 0
         for k in range(LANES // WIDTH):
             tickets = each_lane(&self.groups[k].tickets)
@@ -178,7 +187,7 @@ cdef class Lanes:
                 if tickets[lane] == 0 and self.waiting:
                     tickets[lane] = 1
                     self.waiting -= 1
-        share = min(self.waiting // LANES, BLOCK)
+        share = min(self.waiting // LANES, self.plan.block)
         self.waiting -= share * LANES
         for k in range(LANES // WIDTH):
             self.groups[k].tickets += splat(share)
@@ -203,7 +212,7 @@ cdef class Lanes:
             deepest = most(deepest, depth)
         for lane in range(WIDTH):
             result = max(result, each_lane(&deepest)[lane])
-        return <Py_ssize_t>result + BLOCK + 2
+        return <Py_ssize_t>result + self.plan.block + 2
 
     cdef bint deepen(self, Py_ssize_t needed) except -1:
         """Make the stacks at least that deep, or give the chunk up if they may not be."""

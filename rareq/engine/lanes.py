@@ -13,6 +13,7 @@ from rareq import _core
 from rareq.arrays import Floats, Ints, Seed
 from rareq.engine.job import Job
 from rareq.errors import UnsupportedError
+from rareq.model.checks import MAX_COUNT
 from rareq.model.moves import Moves, Tilt
 from rareq.model.overflow import Goal, Overflow, goal_of
 
@@ -20,6 +21,10 @@ MAX_MOVES = 256
 """A step looks at every move, so the lanes are for small networks."""
 FEW_MOVES = 80
 """Up to about here they beat a search along one path."""
+BLOCK = 64
+"""The most steps between two rounds of bookkeeping."""
+RAREST_DIGITS = 4
+"""The moves that are drawn in a block never have probabilities that average below 1e-4, in logarithms."""
 MAX_STACK_ENTRIES = 2_000_000
 """In each lane; 512 MB in all."""
 
@@ -44,6 +49,7 @@ class LaneTables(NamedTuple):
     base: Floats
     table: Floats
     level: float
+    block: int
     start_phase: int
     shortest: bool
     plain: bool
@@ -99,6 +105,7 @@ def lane_tables(goal: Goal, moves: Moves, kernel: Kernel, table: Floats) -> Lane
         base=np.ascontiguousarray(moves.base.T),
         table=np.ascontiguousarray(table, dtype=float),
         level=goal.total,
+        block=_block(moves, kernel, table),
         start_phase=0,
         shortest=moves.shortest,
         plain=bool(whole and len(moves.base) == 1 and not moves.shortest and np.isinf(goal.room).all()),
@@ -106,3 +113,17 @@ def lane_tables(goal: Goal, moves: Moves, kernel: Kernel, table: Floats) -> Lane
         stack_count=stack_count,
         max_depth=MAX_STACK_ENTRIES // max(stack_count, 1),
     )
+
+
+def _block(moves: Moves, kernel: Kernel, table: Floats) -> int:
+    """Return how many steps' rates can be multiplied together without leaving a double's range."""
+    if kernel == Kernel.UNTILTED:
+        return BLOCK
+    rates = moves.base[moves.base > 0]
+    digits = max(-math.log10(rates.min()), math.log10(rates.sum() * min(moves.servers.max(), MAX_COUNT)))
+    if kernel == Kernel.BALANCED:
+        digits = max(math.log10(rates.sum() / rates.min()), RAREST_DIGITS)
+    elif kernel != Kernel.LAYERS:
+        digits = 2 * digits + max(-math.log10(table.min(where=table > 0, initial=1)), math.log10(max(table.max(), 1)))
+    # The weight and its divisor may be at opposite ends of their range.
+    return int(min(max(150 / max(digits, 1), 1), BLOCK))

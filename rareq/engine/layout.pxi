@@ -14,8 +14,13 @@ cdef extern from "simd.h" nogil:
 
     reals splat(double value)
     reals unit_interval(words bits)
+    reals mantissa_of(reals a)
+    reals exponent_of(reals a)
     mask below(reals a, reals b)
     mask at_most(reals a, reals b)
+    mask equal(reals a, reals b)
+    reals plus_where(mask m, reals a, reals b)
+    reals minus_where(mask m, reals a, reals b)
     reals choose(mask m, reals yes, reals no)
     reals keep(mask m, reals a)
     reals least(reals a, reals b)
@@ -24,12 +29,12 @@ cdef extern from "simd.h" nogil:
     int lowest_bit "__builtin_ctz" (unsigned int bits)
     int bit_count "__builtin_popcount" (unsigned int bits)
     reals gather(const double *table, reals index)
+    reals look_up(const double *table, int64_t count, reals index)
     void scatter(double *table, reals index, reals value)
 
 
 cdef enum:
     LANES = 32  # The same for every instruction set, which is why they agree bit for bit.
-    BLOCK = 64  # Steps between two rounds of bookkeeping.
     MAX_MOVES = 256
 
 
@@ -71,10 +76,12 @@ cdef struct Plan:
     const Move *moves
     const double *base  # (moves, phases): the model's rates.
     const double *table  # The kernel's own.
+    Py_ssize_t table_width  # Its last axis.
     Py_ssize_t phases
     double start_phase
     double phase_stride
     double level
+    Py_ssize_t block  # Steps between two rounds of bookkeeping.
     bint shortest
     double *stacks  # (depth, stack_count, LANES)
     Py_ssize_t stack_count
@@ -85,14 +92,17 @@ cdef struct Plan:
 
 cdef struct Group:  # WIDTH lanes. Their counts are kept beside it, one vector for each node.
     words a, b, c, d  # xoshiro256+ (Blackman and Vigna 2021).
-    reals weight  # The likelihood ratio is weight * 2 ** exponent.
+    reals point  # The number in [0, 1) that picks the next move.
+    reals weight  # The likelihood ratio is weight / divisor * 2 ** exponent.
+    reals divisor
     reals exponent
     reals phase
     reals age  # The cycle's moves for `TRAINING`, and its time for a backward walk.
     reals watched  # Customers in the `until_empty` nodes before the last move. A plain shape keeps neither this ...
     reals moved  # ... nor this, which is 0 if there was no move to make: nobody in the network, and nobody to come.
-    reals tickets  # Cycles that the lane has yet to finish, this one included. With none it idles at the start.
-    reals moves  # Made in this block.
+    # Cycles that the lane has yet to finish, this one included. With none it idles at the start, and counts on down.
+    reals tickets
+    reals queue, count, rest  # What the first half of a step of `LAYERS` hands to the second.
     reals escape, rung, coins  # Only a backward walk keeps these; see `Walk` in _reversal.pyx.
     reals lane  # 0 to LANES - 1.
 
@@ -103,3 +113,14 @@ cdef inline double *each_lane(reals *vector) noexcept nogil:
 
 cdef inline reals stack_place(const Plan *plan, const Group *group, Py_ssize_t stack, reals depth) noexcept nogil:
     return depth * splat(plan.stack_count * LANES) + splat(stack * LANES) + group.lane
+
+
+cdef inline reals draw(Group *g) noexcept nogil:
+    cdef words result = g.a + g.d, shifted = g.b << 17
+    g.c ^= g.a
+    g.d ^= g.b
+    g.b ^= g.c
+    g.a ^= g.d
+    g.c ^= shifted
+    g.d = (g.d << 45) | (g.d >> 19)
+    return unit_interval(result)

@@ -32,11 +32,16 @@ VECTOR reals splat(double value) { return value - (reals){0}; }
 /* A number in [0, 1) from the top 52 bits of each word. */
 VECTOR reals unit_interval(words bits) { return (reals)((bits >> 12) | UINT64_C(0x3FF0000000000000)) - 1.0; }
 
+/* A positive number is mantissa_of(a) * 2^exponent_of(a), with the mantissa in [1, 2). */
+VECTOR reals mantissa_of(reals a) { return unit_interval((words)a << 12) + 1.0; }
+VECTOR reals exponent_of(reals a) { return (reals)(((words)a >> 52) | UINT64_C(0x4330000000000000)) - (0x1p52 + 1023); }
+
 #if WIDTH == 8
 
 typedef __mmask8 mask;
 VECTOR mask below(reals a, reals b) { return _mm512_cmp_pd_mask(a, b, _CMP_LT_OQ); }
 VECTOR mask at_most(reals a, reals b) { return _mm512_cmp_pd_mask(a, b, _CMP_LE_OQ); }
+VECTOR mask equal(reals a, reals b) { return _mm512_cmp_pd_mask(a, b, _CMP_EQ_OQ); }
 VECTOR reals choose(mask m, reals yes, reals no) { return _mm512_mask_blend_pd(m, no, yes); }
 VECTOR reals keep(mask m, reals a) { return _mm512_maskz_mov_pd(m, a); }
 VECTOR reals least(reals a, reals b) { return _mm512_min_pd(a, b); }
@@ -48,7 +53,12 @@ VECTOR unsigned lanes_of(mask m) { return m; }
 typedef words mask;
 VECTOR mask below(reals a, reals b) { return (mask)_mm256_cmp_pd(a, b, _CMP_LT_OQ); }
 VECTOR mask at_most(reals a, reals b) { return (mask)_mm256_cmp_pd(a, b, _CMP_LE_OQ); }
-VECTOR reals choose(mask m, reals yes, reals no) { return _mm256_blendv_pd(no, yes, (reals)m); }
+VECTOR mask equal(reals a, reals b) { return (mask)_mm256_cmp_pd(a, b, _CMP_EQ_OQ); }
+/* GCC 12 adds a needless comparison to each _mm256_blendv_pd. */
+VECTOR reals choose(mask m, reals yes, reals no) {
+    __asm__("vblendvpd %3, %2, %1, %0" : "=x"(no) : "x"(no), "xm"(yes), "x"(m));
+    return no;
+}
 VECTOR reals keep(mask m, reals a) { return (reals)(m & (mask)a); }
 VECTOR reals least(reals a, reals b) { return _mm256_min_pd(a, b); }
 VECTOR reals most(reals a, reals b) { return _mm256_max_pd(a, b); }
@@ -62,17 +72,27 @@ VECTOR reals keep(mask m, reals a) { return (reals)(m & (mask)a); }
 #if defined(__SSE2__)
 VECTOR mask below(reals a, reals b) { return (mask)_mm_cmplt_pd(a, b); }
 VECTOR mask at_most(reals a, reals b) { return (mask)_mm_cmple_pd(a, b); }
+VECTOR mask equal(reals a, reals b) { return (mask)_mm_cmpeq_pd(a, b); }
 VECTOR reals least(reals a, reals b) { return _mm_min_pd(a, b); }
 VECTOR reals most(reals a, reals b) { return _mm_max_pd(a, b); }
 VECTOR unsigned lanes_of(mask m) { return (unsigned)_mm_movemask_pd((reals)m); }
 #else
 VECTOR mask below(reals a, reals b) { return (mask)(a < b); }
 VECTOR mask at_most(reals a, reals b) { return (mask)(a <= b); }
+VECTOR mask equal(reals a, reals b) { return (mask)(a == b); }
 VECTOR reals least(reals a, reals b) { return choose(below(a, b), a, b); }
 VECTOR reals most(reals a, reals b) { return choose(below(b, a), a, b); }
 VECTOR unsigned lanes_of(mask m) { return (unsigned)((m[0] & 1) | (m[1] & 2)); }
 #endif
 
+#endif
+
+#if WIDTH == 8
+VECTOR reals plus_where(mask m, reals a, reals b) { return _mm512_mask_add_pd(a, m, a, b); }
+VECTOR reals minus_where(mask m, reals a, reals b) { return _mm512_mask_sub_pd(a, m, a, b); }
+#else
+VECTOR reals plus_where(mask m, reals a, reals b) { return a + keep(m, b); }
+VECTOR reals minus_where(mask m, reals a, reals b) { return a - keep(m, b); }
 #endif
 
 /* Indices are whole numbers below 2^31, held as doubles like everything else in a lane. */
@@ -81,6 +101,21 @@ VECTOR reals gather(const double *table, reals index) {
     reals result;
     for (int lane = 0; lane < WIDTH; lane++) result[lane] = table[at[lane]];
     return result;
+}
+
+/* Gather from a table of `count` entries that is padded to eight. One that fits a register needs only a shuffle.
+ * Adding 2^52 leaves a whole number in a double's lowest bits. */
+VECTOR reals look_up(const double *table, int64_t count, reals index) {
+#if WIDTH == 8
+    if (count <= 8) return _mm512_permutexvar_pd((__m512i)(index + 0x1p52), _mm512_loadu_pd(table));
+#elif WIDTH == 4
+    /* AVX2 shuffles halves of doubles, so each index i becomes the pair 2i, 2i + 1. */
+    __m256i halves = (__m256i)(index * (2 + 0x1p33) + (0x1p52 + 0x1p32));
+    if (count <= 4) return (reals)_mm256_permutevar8x32_ps((__m256)_mm256_loadu_pd(table), halves);
+#else
+    if (count <= 2) return choose(below(splat(0), index), splat(table[1]), splat(table[0]));
+#endif
+    return gather(table, index);
 }
 
 VECTOR void scatter(double *table, reals index, reals value) {

@@ -5,17 +5,6 @@ from libc.math cimport frexp, ldexp
 from rareq.engine.sums cimport record
 
 
-cdef inline reals draw(Group *g) noexcept nogil:
-    cdef words result = g.a + g.d, shifted = g.b << 17
-    g.c ^= g.a
-    g.d ^= g.b
-    g.b ^= g.c
-    g.a ^= g.d
-    g.c ^= shifted
-    g.d = (g.d << 45) | (g.d >> 19)
-    return unit_interval(result)
-
-
 cdef inline void step(Plan *plan, Group *group, reals *x, Shape shape) noexcept nogil:
     cdef reals own[MAX_MOVES]
     cdef reals tilted[MAX_MOVES]
@@ -24,9 +13,10 @@ cdef inline void step(Plan *plan, Group *group, reals *x, Shape shape) noexcept 
         group.watched = watched_count(plan, x, shape)
 
     if shape.kernel == LAYERS:
-        layered_rates(plan, x, shape, own, tilted)
-    else:
-        model_rates(plan, group, x, shape, own)
+        move_queue(plan, group, x, shape)
+        return
+
+    model_rates(plan, group, x, shape, own)
     if shape.kernel == FIXED:
         fixed_rates(plan, x, shape, own, tilted)
     elif shape.kernel == TABLE or shape.kernel == TRAINING:
@@ -53,7 +43,7 @@ cdef inline reals make_move(const Plan *plan, Group *group, reals *x, Shape shap
         own_total += own[m]
 
     # The point is below the last edge, and no move of rate 0 has room between its edges.
-    cdef reals point = draw(group) * edges[last], reached = splat(1)
+    cdef reals point = group.point * edges[last], reached = splat(1)
     cdef mask moved = below(splat(0), edges[last])
     if not shape.plain:
         point, reached = choose(moved, point, splat(-1)), keep(moved, reached)
@@ -72,20 +62,19 @@ cdef inline reals make_move(const Plan *plan, Group *group, reals *x, Shape shap
         for m in range(shape.nodes):
             x[m] = least(x[m], splat(plan.nodes[m].room))
         group.phase -= keep(at_most(splat(plan.phases), group.phase), splat(plan.phases))
-    if shape.kernel == LAYERS or shape.kernel == BALANCED:  # These keep the total rate.
-        group.weight *= own_rate / tilted_rate
+    if shape.kernel == BALANCED:  # Its rates are probabilities.
+        group.weight *= own_rate
+        group.divisor *= tilted_rate
     elif shape.kernel != UNTILTED:
-        group.weight *= (own_rate * edges[last]) / (tilted_rate * own_total)
+        group.weight *= own_rate * edges[last]
+        group.divisor *= tilted_rate * own_total
     return chosen
 
 
 cdef inline void apply_move(const Plan *plan, Group *group, reals *x, Shape shape, Py_ssize_t m, reals made) noexcept nogil:
     """Make move m in the lanes where `made` is 1."""
     cdef Py_ssize_t source = plan.moves[m].source, destination = plan.moves[m].destination
-    # Where the kernel fixes the topology, spelling it out lets the counts stay in registers.
-    if shape.kernel == LAYERS:
-        source, destination = m - shape.nodes, m if m < shape.nodes else -1
-    elif shape.kernel == BALANCED:
+    if shape.kernel == BALANCED:  # Spelling the topology out lets the counts stay in registers.
         source, destination = m - 1, m if m < shape.nodes else -1
     if source >= 0:
         x[source] -= made
@@ -107,31 +96,25 @@ cdef inline void end_cycles(Plan *plan, Group *group, reals *x, Shape shape) noe
     """Record the lanes that overflowed, and send those that are done back to the start."""
     cdef Py_ssize_t i
     cdef reals zero = splat(0), watched = watched_count(plan, x, shape), counted = watched
-    cdef mask emptied = at_most(watched, zero), active = below(zero, group.tickets)
     if not shape.plain:
         counted = zero
         for i in range(shape.nodes):
             counted += x[i] * splat(plan.nodes[i].counted)
-    cdef mask hit = at_most(splat(plan.level), counted)
+    cdef mask hit = at_most(splat(plan.level), counted), going = below(zero, watched)
     if not shape.plain:
-        emptied = (emptied & below(zero, group.watched)) | at_most(group.moved, zero)
+        going = (going | at_most(group.watched, zero)) & below(zero, group.moved)
         for i in range(shape.nodes):
             hit |= at_most(splat(plan.nodes[i].limit), x[i])
+    if lanes_of(hit):
+        record_hits(plan, group, shape.moves, lanes_of(hit))
 
-    cdef mask attention = hit & active
-    if shape.kernel != UNTILTED:
-        attention |= below(group.weight, splat(1e-100)) | below(splat(1e100), group.weight)
-    if lanes_of(attention):
-        attend(plan, group, shape.moves, lanes_of(attention), lanes_of(hit & active))
-
-    cdef mask ended = hit | emptied, going = active & ~ended
-    cdef reals running = keep(active, splat(1))
-    group.moves += running
-    group.tickets -= keep(ended, running)
+    going &= below(zero, group.tickets) & ~hit
+    group.tickets = minus_where(~going, group.tickets, splat(1))
     for i in range(shape.nodes):
         x[i] = choose(going, x[i], splat(plan.nodes[i].start))
     if shape.kernel != UNTILTED:
         group.weight = choose(going, group.weight, splat(1))
+        group.divisor = choose(going, group.divisor, splat(1))
         group.exponent = keep(going, group.exponent)
     if shape.kernel == TRAINING:
         group.age = keep(going, group.age)
@@ -139,29 +122,35 @@ cdef inline void end_cycles(Plan *plan, Group *group, reals *x, Shape shape) noe
         group.phase = choose(going, group.phase, splat(plan.start_phase))
 
 
-cdef void attend(Plan *plan, Group *group, Py_ssize_t moves, unsigned int lanes, unsigned int hits) noexcept nogil:
-    """Move the scale of some lanes' weights into their exponents, and record the hits among them, in lane order."""
-    cdef double *weight = each_lane(&group.weight)
-    cdef double *exponent = each_lane(&group.exponent)
+cdef void record_hits(Plan *plan, Group *group, Py_ssize_t moves, unsigned int lanes) noexcept nogil:
+    """Record these lanes' weights, in lane order."""
+    cdef double weight, exponent
     cdef int lane, shift
     while lanes:
         lane = lowest_bit(lanes)
         lanes &= lanes - 1
-        if not hits >> lane & 1:
-            weight[lane] = frexp(weight[lane], &shift)
-            exponent[lane] += shift
+        if each_lane(&group.tickets)[lane] <= 0:
             continue
-        record(&plan.sums, weight[lane], <int64_t>exponent[lane])
+        weight = each_lane(&group.weight)[lane] / each_lane(&group.divisor)[lane]
+        exponent = each_lane(&group.exponent)[lane]
+        record(&plan.sums, weight, <int64_t>exponent)
         if plan.lessons != NULL:
             # Lessons are in units of the first hit's weight. A weight too far from that is clipped.
             if plan.sums.hits == 1:
                 plan.lesson_exponent = plan.sums.exponent
-            weight[lane] = frexp(weight[lane], &shift)
-            shift = <int>max(min(exponent[lane] + shift - plan.lesson_exponent, 200), -200)
+            weight = frexp(weight, &shift)
+            shift = <int>max(min(exponent + shift - plan.lesson_exponent, 200), -200)
             credit(
                 plan,
                 moves,
                 <Py_ssize_t>each_lane(&group.lane)[lane],
                 <Py_ssize_t>each_lane(&group.age)[lane],
-                ldexp(weight[lane], shift),
+                ldexp(weight, shift),
             )
+
+
+cdef inline void rescale(Group *group) noexcept nogil:
+    """Do the division that the steps put off, and move the weights' scale into their exponents."""
+    cdef reals weight = group.weight / group.divisor
+    group.weight, group.divisor = mantissa_of(weight), splat(1)
+    group.exponent += exponent_of(weight)

@@ -12,7 +12,7 @@ from rareq.engine.lanes import MAX_MOVES, Kernel, lanes_job
 from rareq.errors import ModelError
 from rareq.methods.base import Method, not_jackson
 from rareq.model import checks
-from rareq.model.moves import OUTSIDE, moves_of
+from rareq.model.moves import moves_of
 from rareq.model.network import Network
 from rareq.model.overflow import Overflow, goal_of
 from rareq.run.run import Run
@@ -47,6 +47,8 @@ class NicolaZaburnenko(Method):
         assert isinstance(network, Network)
         if network.routing_matrix.any() or set(network.servers) != {1} or np.isfinite(goal.room).any():
             return "it needs parallel queues, each with one server and an unbounded buffer"
+        if not network.arrival_rates.any():
+            return "it needs arrivals"
         if 2 * network.size > MAX_MOVES:
             return f"it needs at most {MAX_MOVES // 2} queues"
         return None if math.isfinite(goal.total) else "it needs one level for the nodes together"
@@ -62,22 +64,14 @@ class NicolaZaburnenko(Method):
         if pushed.any():
             advised[pushed] = advised_layers(arrivals[pushed], services[pushed], goal.total)
         layers = advised if self.layers is None else np.broadcast_to(np.array(self.layers, dtype=float), size)
-        slopes, last = np.where(pushed, (services - arrivals) / layers, 0), np.where(pushed, arrivals, services)
+        steps, gaps = pushed / layers, services - arrivals
 
         def tilt(states: Ints, phases: Ints) -> Floats:
-            depths = np.minimum(states, layers)
-            return np.hstack([(arrivals + slopes * depths)[:, arrivals > 0], last + slopes * (layers - depths)])
+            traded = np.minimum(states * steps, 1)
+            return np.hstack([(arrivals + traded * gaps)[:, arrivals > 0], arrivals + (1 - traded) * gaps])
 
-        # The kernel expects an arrival at every node, even one of rate 0.
-        nodes, outside = np.arange(size), np.full(size, OUTSIDE)
-        moves = replace(
-            moves_of(network),
-            source=np.concatenate([outside, nodes]),
-            destination=np.concatenate([nodes, outside]),
-            shift=np.zeros(2 * size, np.int64),
-            base=np.concatenate([arrivals, services])[None],
-        )
-        job = lanes_job(overflow, moves, Kernel.LAYERS, np.column_stack([layers, slopes, last]), tilt=tilt)
+        table = np.pad([arrivals, services, steps], [(0, 0), (0, max(8 - size, 0))])
+        job = lanes_job(overflow, moves_of(network), Kernel.LAYERS, table, tilt=tilt)
         if (layers < advised / 2).any():
             doubt = f"With so few layers the variance may be infinite; {advised.astype(int).tolist()} would be chosen."
             return replace(job, warnings=(doubt,))

@@ -1,0 +1,63 @@
+# The public API. `__init__.py` reads these imports, and does each when its name is first used.
+
+from . import methods, plot
+from .errors import ModelError, RareqError, RareqWarning, TooLargeError, UnsupportedError
+from .io import from_ciw, load, save, to_prism
+from .model.deadline import tandem_with_deadline
+from .model.distributions import Deterministic, Erlang, Gamma, Hyperexponential, Uniform
+from .model.modulated import Modulated
+from .model.network import Network
+from .model.overflow import Overflow
+from .model.topologies import parallel, shortest_queue, tandem
+from .questions.comparisons import compare, relative_variance, sweep
+from .questions.long_run import loss_probability, mean_time_to_overflow
+from .questions.paths import SamplePath, decay_rate, most_likely_path, sample_paths
+from .questions.probability import estimate, exact
+from .questions.sizing import Sizing, allocate_buffers, size_buffers, smallest_level
+from .run.result import Estimate
+from .run.table import Table
+
+__version__: str
+
+__all__ = [
+    "Deterministic",
+    "Erlang",
+    "Estimate",
+    "Gamma",
+    "Hyperexponential",
+    "ModelError",
+    "Modulated",
+    "Network",
+    "Overflow",
+    "RareqError",
+    "RareqWarning",
+    "SamplePath",
+    "Sizing",
+    "Table",
+    "TooLargeError",
+    "Uniform",
+    "UnsupportedError",
+    "allocate_buffers",
+    "compare",
+    "decay_rate",
+    "estimate",
+    "exact",
+    "from_ciw",
+    "load",
+    "loss_probability",
+    "mean_time_to_overflow",
+    "methods",
+    "most_likely_path",
+    "parallel",
+    "plot",
+    "relative_variance",
+    "sample_paths",
+    "save",
+    "shortest_queue",
+    "size_buffers",
+    "smallest_level",
+    "sweep",
+    "tandem",
+    "tandem_with_deadline",
+    "to_prism",
+]
