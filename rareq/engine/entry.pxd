@@ -39,6 +39,7 @@ cdef struct Entries:
     const Member *members
     Py_ssize_t member_count
     int64_t shared  # What the members hold together: one short of their level.
+    const Slot *last_counts  # The alias table of the last member's count, which is drawn first.
     const double *heads
     const double *log_sums  # (members, shared + 1): the log weight of the members so far holding m.
     const double *log_tails  # Likewise: see `Convolution.log_tails`.
@@ -56,6 +57,7 @@ cdef inline Entries open_entries(tables) except *:
     if entries.member_count:
         entries.members = <const Member *>address(tables.members)
         entries.shared = tables.log_sums.shape[1] - 1
+        entries.last_counts = <const Slot *>address(tables.last_counts)
         entries.heads = <const double *>address(tables.heads)
         entries.log_sums = <const double *>address(tables.log_sums)
         entries.log_tails = <const double *>address(tables.log_tails)
@@ -64,11 +66,17 @@ cdef inline Entries open_entries(tables) except *:
 
 cdef inline Py_ssize_t first_reaching(const double *values, Py_ssize_t length, double point) noexcept nogil:
     """Return the first place in a rising table whose value is at least `point`, or the last place."""
-    cdef Py_ssize_t low = 0, half
-    while length > 1:
-        half = length >> 1
-        low += half * (values[low + half - 1] < point)
-        length -= half
+    cdef Py_ssize_t low = 0, part, _
+    while length > 3:  # Three comparisons take no longer than one, as none waits for another.
+        part = length >> 2
+        low += part * (
+            <Py_ssize_t>(values[low + part - 1] < point)
+            + <Py_ssize_t>(values[low + 2 * part - 1] < point)
+            + <Py_ssize_t>(values[low + 3 * part - 1] < point)
+        )
+        length -= 3 * part
+    for _ in range(length - 1):
+        low += values[low] < point
     return low
 
 
@@ -79,6 +87,8 @@ cdef inline int64_t draw_member(const Entries *entries, Py_ssize_t k, int64_t he
     cdef const double *tails = entries.log_tails + k * (entries.shared + 1)
     cdef int64_t count, head = member.head.length
     cdef double point
+    if k == entries.member_count - 1:
+        return draw_destination(entries.last_counts, held + 1, stream)
     if head:
         point = uniform(stream)
         for count in range(min(head, held + 1)):

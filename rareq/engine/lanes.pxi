@@ -25,8 +25,6 @@ cdef inline void run_block(Plan *plan, const Batch *batch, Shape shape) noexcept
     """Step all groups in turn, so that the processor overlaps them and hits come in the same order at any width."""
     cdef Py_ssize_t _, k
     for _ in range(plan.block):
-        for k in range(batch.size):
-            batch.groups[k].point = draw(batch.groups[k])
         if shape.kernel == LAYERS:
             for k in range(batch.size):
                 choose_queue(plan, batch.groups[k], batch.counts[k], shape)
@@ -141,6 +139,7 @@ cdef class Lanes:
                 (<uint64_t *>&group.b)[lane] = next_bits(&stream)
                 (<uint64_t *>&group.c)[lane] = next_bits(&stream)
                 (<uint64_t *>&group.d)[lane] = next_bits(&stream)
+            group.point = draw(group)
         self.spare_stream = stream
 
     def advance(self, int64_t moves):

@@ -96,7 +96,7 @@ def lane_tables(goal: Goal, moves: Moves, kernel: Kernel, table: Floats) -> Lane
         extents = np.array(table.shape[1:-1]) - 1
         strides = np.array([math.prod(table.shape[axis + 1 :]) for axis in range(1, size + 1)])
     columns = [moves.servers, goal.room, goal.start, goal.counted, goal.limits, goal.watched, extents, strides]
-    whole = math.isfinite(goal.total) and goal.counted.all() and goal.watched.all()
+    whole = math.isfinite(goal.total) and goal.counted.all() and goal.is_busy_cycle
     stack_count = {Kernel.TRAINING: 1, Kernel.BALANCED: size}.get(kernel, 0)
     return LaneTables(
         kernel=kernel,

@@ -51,7 +51,7 @@ cdef struct Shape:  # Passed by value, so that a call with constants in it is co
     Kernel kernel
     Py_ssize_t nodes
     Py_ssize_t moves
-    bint plain  # One phase, no finite buffer, fixed routing, and the total population both overflows and empties.
+    bint plain  # The total population's busy cycle, with one phase, no finite buffer, and fixed routing.
 
 
 cdef struct Node:  # A row of `LaneTables.nodes`.

@@ -49,6 +49,7 @@ class ReversalTables(NamedTuple):
     limits: Ints
     cumulative: Floats
     members: Ints
+    last_counts: np.ndarray
     heads: Floats
     log_sums: Floats | None
     log_tails: Floats | None
@@ -76,7 +77,7 @@ def backward_job(entries: Entries, horizon: float, late_share: float) -> Job:
         ladders=np.concatenate(ladders),
         shares=_shares(entries, rates / backward.stations["rate"][flows.destination]),
         counted=entries.targets.astype(np.int64),
-        choices=alias_tables(entries.chances, np.arange(len(entries.doors)), np.array([0, len(entries.doors)])),
+        choices=_alias_table(entries.chances),
         doors=np.column_stack(ends),
         laws=_spans(entries.log_laws),
         limits=whole(entries.limits, outside=UNBOUNDED),
@@ -84,6 +85,7 @@ def backward_job(entries: Entries, horizon: float, late_share: float) -> Job:
         members=np.column_stack([entries.members, _spans(heads), convolution.has_tail])
         if convolution
         else entries.members,
+        last_counts=_alias_table(entries.last_member_chances()),
         heads=np.concatenate([*heads, [0.0]]),
         log_sums=convolution.log_sums if convolution else None,
         log_tails=convolution.log_tails if convolution else None,
@@ -120,6 +122,10 @@ def _lanes(entries: Entries, rates: Floats) -> LaneTables | None:
     return lanes.lane_tables(
         goal, moves, lanes.Kernel.UNTILTED, counted[moves.destination] * 1.0 - counted[moves.source]
     )
+
+
+def _alias_table(chances: Floats) -> np.ndarray:
+    return alias_tables(chances, np.arange(len(chances)), np.array([0, len(chances)]))
 
 
 def _spans(parts: list[np.ndarray]) -> Ints:

@@ -108,13 +108,13 @@ cdef inline void end_cycles(Plan *plan, Group *group, reals *x, Shape shape) noe
     if lanes_of(hit):
         record_hits(plan, group, shape.moves, lanes_of(hit))
 
+    group.point = draw(group)  # It waits for nothing, so here it fills the processor's idle time.
     going &= below(zero, group.tickets) & ~hit
     group.tickets = minus_where(~going, group.tickets, splat(1))
     for i in range(shape.nodes):
-        x[i] = choose(going, x[i], splat(plan.nodes[i].start))
+        x[i] = keep(going, x[i]) if shape.plain else choose(going, x[i], splat(plan.nodes[i].start))
     if shape.kernel != UNTILTED:
-        group.weight = choose(going, group.weight, splat(1))
-        group.divisor = choose(going, group.divisor, splat(1))
+        group.weight = choose(going, group.weight, group.divisor)
         group.exponent = keep(going, group.exponent)
     if shape.kernel == TRAINING:
         group.age = keep(going, group.age)

@@ -40,6 +40,15 @@ class Entries:
         """The logarithm of the mean number of entries in a busy cycle, which bounds its chance of overflow."""
         return self.log_rate - math.log(self.flows.inflow)
 
+    def last_member_chances(self) -> Floats:
+        """Return the law of the count at the last of several nodes that share a level."""
+        if self.convolution is None or len(self.members) < 2:
+            return np.ones(1)
+        others = self.convolution.log_sums[-2]
+        logs = self.flows.marginals[self.members[-1]].log_weights(len(others)) + others[::-1]
+        weights = np.exp(logs - logs.max())
+        return weights / weights.sum()
+
 
 def shared_entries(flows: Flows, counted: Flags, level: int, check: Callable[[], None]) -> Entries:
     """Return the entries to the set where the `counted` nodes together hold `level` customers."""

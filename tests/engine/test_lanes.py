@@ -61,7 +61,7 @@ def test_every_cycle_that_starts_is_finished_and_counted_once():
 
 
 def test_stacks_that_may_not_grow_refuse(monkeypatch):
-    monkeypatch.setattr(lanes, "MAX_STACK_ENTRIES", 150)
+    monkeypatch.setattr(lanes, "MAX_STACK_ENTRIES", 100)
     with pytest.warns(rareq.RareqWarning, match="bound on their memory"):
         assert not rareq.estimate(LAST_BUFFER, method="balanced", cycles=1_000, rng=1).converged
 
