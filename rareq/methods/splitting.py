@@ -7,15 +7,11 @@ import numpy as np
 
 from rareq.engine.job import Job
 from rareq.errors import ModelError
-from rareq.methods import timed
+from rareq.methods import guided, timed
 from rareq.methods.base import Method
-from rareq.methods.guided.escapes import escape_heights, escaping_tables
-from rareq.methods.guided.jobs import course_of, walk_job, without_wait
-from rareq.methods.guided.tuning import splitting_job
 from rareq.model import checks
 from rareq.model.modulated import is_markov
-from rareq.model.moves import moves_of
-from rareq.model.overflow import Overflow, goal_of
+from rareq.model.overflow import Overflow
 from rareq.run.run import Run
 
 
@@ -45,12 +41,4 @@ class Splitting(Method):
         return None
 
     def prepare(self, overflow: Overflow, run: Run) -> Job:
-        model, goal = overflow.network, goal_of(overflow)
-        if not is_markov(model):
-            return timed.splitting_job(overflow, run, self.tilt)
-        moves = moves_of(model)
-        course = without_wait(course_of(goal, overflow.phase, moves), moves, run.check)
-        heights = escape_heights(overflow, moves, run)
-        if np.isfinite(heights).any():
-            return walk_job(escaping_tables(moves, course, heights, run))
-        return splitting_job(model, goal, overflow.phase, course, run, self.tilt)
+        return (guided if is_markov(overflow.network) else timed).splitting_job(overflow, run, self.tilt)

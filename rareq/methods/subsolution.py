@@ -7,11 +7,11 @@ from typing import ClassVar
 
 import numpy as np
 
+from rareq import reference
 from rareq.engine.job import Job
-from rareq.errors import ModelError, TooLargeError
+from rareq.errors import ModelError, TooLargeError, UnsupportedError
+from rareq.methods import guided
 from rareq.methods.base import Method, not_markov
-from rareq.methods.guided.faces import Faces, faces_of
-from rareq.methods.guided.jobs import course_of, tables_of, walk_job
 from rareq.methods.tabulated import not_tabular, tabulated_job
 from rareq.model import checks
 from rareq.model.modulated import joins_shortest, switching_of
@@ -57,7 +57,7 @@ class Subsolution(Method):
 
     def prepare(self, overflow: Overflow, run: Run) -> Job:
         goal, moves = goal_of(overflow), moves_of(overflow.network)
-        faces = faces_of(overflow, moves, run.check)
+        faces = guided.faces_of(overflow, moves, run.check)
         offset, variance = _tuned(overflow, moves, faces, self.offset, run)
         guide = faces.guide(offset)
         tilt = partial(guide.tilt, moves)
@@ -66,29 +66,31 @@ class Subsolution(Method):
         if entries < math.log(MOST_TABULATED) and not not_tabular(overflow.network):
             job = tabulated_job(overflow, tilt, extent.astype(np.int64), run)
         else:
-            course = course_of(goal, overflow.phase, moves)
-            job = replace(walk_job(tables_of(moves, course, guide, tilted=True, splits=False)), tilt=tilt)
+            course = guided.course_of(goal, overflow.phase, moves)
+            job = replace(guided.walk_job(guided.tables_of(moves, course, guide, tilted=True, splits=False)), tilt=tilt)
         doubt = _doubt(overflow, faces, variance, is_chosen=self.offset is None)
-        note = f"This subsolution may have a far larger variance than it shows: {doubt}. Use method='splitting'."
+        note = f"This subsolution may have a far larger variance than it shows: {doubt}."
         return replace(job, warnings=(note,)) if doubt else job
 
 
-def _tuned(overflow: Overflow, moves: Moves, faces: Faces, given: float | None, run: Run) -> tuple[float, float | None]:
+def _tuned(
+    overflow: Overflow, moves: Moves, faces: "guided.Faces", given: float | None, run: Run
+) -> tuple[float, float | None]:
     """Return the offset, and the exact relative variance that it has at a low level if that can be found."""
-    from rareq.reference import planned_seconds, relative_variance
-
     goal = goal_of(overflow)
     level = goal.ceilings.min()
     fallback = max(math.log(0.3 * level), 2 + (not goal.counted.all())) if given is None else given
     low = _lowered(overflow, TUNING_STATES / len(moves.base))
-    if low is None or planned_seconds(low) > TUNING_SECONDS:
+    if low is None or reference.planned_seconds(low) > TUNING_SECONDS:
         return fallback, None
     # The best offset grows with the logarithm of the level.
-    shift, low_faces = math.log(level / goal_of(low).ceilings.min()), faces_of(low, moves, run.check)
+    shift, low_faces = math.log(level / goal_of(low).ceilings.min()), guided.faces_of(low, moves, run.check)
 
     @cache
     def variance(offset: float) -> float:
-        return relative_variance(low, partial(low_faces.guide(offset - shift).tilt, moves), run.clock, TUNING_SECONDS)
+        return reference.relative_variance(
+            low, partial(low_faces.guide(offset - shift).tilt, moves), run.clock, TUNING_SECONDS
+        )
 
     try:
         best = fallback
@@ -98,7 +100,7 @@ def _tuned(overflow: Overflow, moves: Moves, faces: Faces, given: float | None, 
         if given is None and variance(best) == math.inf:
             best += 2
         return best, variance(best)
-    except TooLargeError:
+    except (TooLargeError, UnsupportedError):
         return fallback, None
 
 
@@ -124,7 +126,7 @@ def _lowered(overflow: Overflow, states: float) -> Overflow | None:
     return None if goal_of(low).reached(goal_of(low).start) else low
 
 
-def _doubt(overflow: Overflow, faces: Faces, variance: float | None, *, is_chosen: bool) -> str | None:
+def _doubt(overflow: Overflow, faces: "guided.Faces", variance: float | None, *, is_chosen: bool) -> str | None:
     """Say why the tilt may be unsafe."""
     model, goal, main = overflow.network, goal_of(overflow), faces.faces[0].piece
     is_network, is_unchecked = model.size > 1, variance is None

@@ -15,7 +15,7 @@ from rareq.errors import TooLargeError, UnsupportedError
 from rareq.methods.base import Method
 from rareq.methods.reversal import Reversal
 from rareq.model.overflow import Overflow
-from rareq.run.measurement import DOMINATED, Measurement
+from rareq.run.measurement import DOMINATED, DOMINATED_WARNING, Measurement
 from rareq.run.run import Run
 
 CHECK_SECONDS = 1.5
@@ -38,8 +38,9 @@ def vetted(measurement: Measurement, method: Method, job: Job, overflow: Overflo
             )
         elif exact is not None:
             doubts = ()
-    if measurement.dominance > DOMINATED and not job.unseen:
-        doubts += ("A few cycles make up most of the variance, so the error bar may be far too small.",)
+    # Reversal's results are bounded but for its roulette, and its error bar allows for the ones that are rare.
+    if measurement.dominance > DOMINATED and not isinstance(method, Reversal):
+        doubts += (DOMINATED_WARNING,)
     if doubts or (not measurement.hits and measurement.cycles):
         doubts += (_advice(method, overflow),)
     others = tuple(warning for warning in measurement.warnings if warning not in job.warnings)

@@ -40,7 +40,8 @@ class Overflow(Value):
 
     Examples
     --------
-    >>> Overflow(Network([1], [2]), level=100)
+    >>> import rareq
+    >>> Overflow(rareq.tandem(1, [2]), level=100)
     Overflow(Network(arrivals=[1.0], services=[2.0]), level=100)
     """
 

@@ -26,13 +26,13 @@ from rareq.model.network import Network
 from rareq.model.nodes import node_indices, room
 from rareq.model.overflow import Overflow, check_working, checked_overflow, goal_of, links, settled_probability
 from rareq.questions.probability import require_solvable
-from rareq.run.measurement import UNANSWERED, Measurement
+from rareq.run.measurement import DOMINATED, DOMINATED_WARNING, UNANSWERED, Measurement
 from rareq.run.options import Options
 from rareq.run.result import Estimate
 from rareq.run.run import Run, announce
 from rareq.theory.product_form import overload
 
-QUICK_SOLVE, SLOW_SOLVE = 0.5, 5.0
+QUICK_SOLVE, SLOW_SOLVE = 2.0, 10.0
 """Nominal seconds: the first beats a reversal that has to empty the network, and the second beats splitting."""
 
 
@@ -58,9 +58,9 @@ def mean_time_to_overflow(overflow: Overflow, **options: Any) -> Estimate:
             settled,
             not_reversible=Reversal().misfit(overflow),
             plan=partial(time_plan, overflow, run),
-            solve=partial(reference.log_mean_time, overflow, run.clock),
-            solve_seconds=partial(reference.planned_seconds, overflow),
-            simulate=partial((guided if is_markov(overflow.network) else timed).mean_time, overflow, run),
+            solve=lambda budget: reference.log_mean_time(overflow, run.clock, budget),
+            solve_seconds=lambda: 3 * reference.planned_seconds(overflow),
+            simulate=lambda **how: (guided if is_markov(overflow.network) else timed).mean_time(overflow, run, **how),
         )
         return announce(_answer(ways, run))
 
@@ -92,9 +92,9 @@ def loss(model: Model, nodes: tuple[int, ...], run: Run) -> Estimate:
         None if can_lose else -math.inf,
         not_reversible=not_jackson(model) or (overload(model) if isinstance(model, Network) else None),
         plan=lambda: loss_plan(model, nodes, run),  # type: ignore[arg-type]
-        solve=partial(reference.log_loss, model, nodes, run.clock),
-        solve_seconds=partial(reference.planned_loss_seconds, model),
-        simulate=partial((guided if is_markov(model) else timed).loss, model, nodes, run),
+        solve=lambda budget: reference.log_loss(model, nodes, run.clock, budget),
+        solve_seconds=lambda: reference.planned_loss_seconds(model),
+        simulate=lambda **how: (guided if is_markov(model) else timed).loss(model, nodes, run, **how),
     )
     return _answer(ways, run)
 
@@ -108,7 +108,7 @@ class _Ways:
     settled: float | None  # The logarithm of the answer, if the structure alone gives it.
     not_reversible: str | None
     plan: Callable[[], Plan]
-    solve: Callable[..., float]  # It may be given a budget.
+    solve: Callable[[float], float]  # Within a budget of nominal seconds.
     solve_seconds: Callable[[], float]
     simulate: Callable[..., Measurement]
 
@@ -127,7 +127,7 @@ def _answer(ways: _Ways, run: Run) -> Estimate:
             name, measurement = _choose(ways, run)
         elif method == "exact":
             require_solvable(ways.model, ways.fitting)
-            measurement = Measurement.exact(ways.solve())
+            measurement = Measurement.exact(ways.solve(math.inf))
         elif isinstance(method, Splitting):
             measurement = ways.simulate(tilt=method.tilt)
         elif isinstance(method, Crude):
@@ -139,6 +139,8 @@ def _answer(ways: _Ways, run: Run) -> Estimate:
             raise UnsupportedError(f"{name!r} does not fit this question: {reason}. {ways.fitting()}")
     except OutOfTime:
         measurement = UNANSWERED
+    if measurement.dominance > DOMINATED and name != "reversal":
+        measurement = replace(measurement, warnings=(*measurement.warnings, DOMINATED_WARNING))
     return run.estimate(measurement, name, ways.quantity)
 
 

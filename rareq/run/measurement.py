@@ -14,6 +14,7 @@ PATIENCE = 8
 """... until it has this many times the cycles that the error asked for."""
 DOMINATED = 0.1
 """A run that ends with a `dominance` above this gets a warning."""
+DOMINATED_WARNING = "A few cycles make up most of the variance, so the error bar may be far too small."
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,7 @@ class Measurement:
     log_unit: float = 0.0
     cycles: int = 0
     hits: int = 0
-    # The squared relative error of the variance itself. If k equal results make up the variance, it is 1 / k.
+    # The squared relative error of the squared error itself. If k equal results make it up, it is 1 / k.
     dominance: float = 0.0
     converged: bool = True
     warnings: tuple[str, ...] = ()
@@ -50,7 +51,9 @@ class Measurement:
         # Sums of powers resolve a spread down to about 1e-7 of the mean.
         error = math.sqrt(max(variance, 1e-14 * second) / (n - 1) + unseen**2) if n > 1 else math.inf
         central_fourth = fourth - 4 * mean * third + 6 * mean**2 * second - 3 * mean**4
-        dominance = central_fourth / (n * variance**2) if variance > 1e-6 * second else 0.0
+        dominance = (
+            central_fourth / (n * (variance + n * min(unseen, 1e50) ** 2) ** 2) if variance > 1e-6 * second else 0.0
+        )
         return cls(mean, error, job.log_scale + tally.exponent * math.log(2), n, tally.hits, dominance)
 
     @property
@@ -78,20 +81,24 @@ class Measurement:
         error = math.hypot(mine * self.error, theirs * other.error)
         return self._joined(other, mine * self.mean + sign * theirs * other.mean, error, unit)
 
-    def over(self, other: "Measurement") -> "Measurement":
-        """Return the ratio to an independent measurement, with the delta method's error."""
-        if self.mean <= 0 or other.mean <= 0:
+    def times(self, other: "Measurement", power: int = 1) -> "Measurement":
+        """Return the product with a power of an independent measurement, with the delta method's error."""
+        error = math.hypot(self.relative_error, power * other.relative_error)
+        if error == math.inf or self.mean <= 0 or other.mean <= 0:
             return self._joined(other, 0.0, math.inf, 0.0)
-        error = math.hypot(self.relative_error, other.relative_error)
-        return self._joined(other, 1.0, error, self.log_value - other.log_value)
+        return self._joined(other, 1.0, error, self.log_value + power * other.log_value)
+
+    def over(self, other: "Measurement") -> "Measurement":
+        return self.times(other, -1)
 
     def _joined(self, other: "Measurement", mean: float, error: float, log_unit: float) -> "Measurement":
         return Measurement(
             mean,
             error,
             log_unit,
-            self.cycles or other.cycles,
-            self.hits or other.hits,
+            max(self.cycles, other.cycles),
+            max(self.hits, other.hits),
+            max(self.dominance, other.dominance),
             converged=self.converged and other.converged,
             warnings=tuple(dict.fromkeys(self.warnings + other.warnings)),
         )

@@ -1,7 +1,5 @@
 """What splitting and subsolutions share: guides for Markov models, and the walks that they steer."""
 
-from rareq.methods.guided.jobs import crude_job
-from rareq.methods.guided.paths import traced_paths
-from rareq.methods.guided.ratios import loss, mean_time
+import lazy_loader
 
-__all__ = ["crude_job", "loss", "mean_time", "traced_paths"]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

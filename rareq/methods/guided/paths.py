@@ -8,7 +8,7 @@ from rareq.arrays import Ints
 from rareq.engine._walk import Walk
 from rareq.errors import TooLargeError
 from rareq.methods.guided.jobs import course_of
-from rareq.methods.guided.tuning import splitting_job
+from rareq.methods.guided.tuning import tuned_job
 from rareq.model.moves import moves_of
 from rareq.model.overflow import Overflow, goal_of
 from rareq.run.chunks import Work
@@ -26,7 +26,7 @@ def traced_paths(overflow: Overflow, run: Run, count: int) -> list[tuple[Ints, I
     goal, moves = goal_of(overflow), moves_of(overflow.network)
     if goal.reached(goal.start):
         return [(goal.start[None].copy(), np.array([overflow.phase]), -math.log(count)) for _ in range(count)]
-    job = splitting_job(overflow.network, goal, overflow.phase, course_of(goal, overflow.phase, moves), run, None)
+    job = tuned_job(overflow.network, goal, overflow.phase, course_of(goal, overflow.phase, moves), run, None)
     walk, step = Walk(job.tables, run.next_seed(), 2**62, traces=True), Work.of(job).slice_moves
     paths, held = list[tuple[Ints, Ints, float]](), 0
     while len(paths) < count:

@@ -10,7 +10,7 @@ from rareq.engine.walk_tables import Course
 from rareq.errors import UnsupportedError
 from rareq.methods.guided.jobs import course_of, crude_tables, walk_job
 from rareq.methods.guided.regeneration import BACKLOG, cycle_course, lasting_phases, stays_possible, upstream_of
-from rareq.methods.guided.tuning import splitting_job
+from rareq.methods.guided.tuning import tuned_job
 from rareq.model.graph import reachable
 from rareq.model.modulated import Model, phases_of
 from rareq.model.moves import Moves, moves_of
@@ -51,7 +51,7 @@ def mean_time(overflow: Overflow, run: Run, *, crude: bool = False, tilt: bool |
         _plain_job(moves, replace(cycle, prize=0.0, wages=timed.wages)), relative_error=ORDINARY * error
     )
     chance = run.measure(_rare_job(model, moves, goal, cycle, run, crude, tilt), relative_error=RARE * error)
-    from_home = _product(length, chance, -1)
+    from_home = length.over(chance)
     if from_home.relative_error == math.inf:
         return from_home
     if cycle.start.max() >= BACKLOG and chance.log_value > math.log(1e-5):
@@ -62,7 +62,7 @@ def mean_time(overflow: Overflow, run: Run, *, crude: bool = False, tilt: bool |
     wages = timed.wages * math.exp(min(-from_home.log_value, 700))
     approach = replace(timed, home=cycle.home, home_phase=cycle.home_phase, home_prize=1.0, wages=wages)
     part = run.measure(replace(_plain_job(moves, approach), unseen=1.0), relative_error=APPROACH * error)
-    return _product(from_home, part, 1)
+    return from_home.times(part)
 
 
 def loss(
@@ -94,7 +94,7 @@ def loss(
     streams = np.array([network.arrival_rates.sum() for network in phases_of(model)])
     arrivals = run.measure(_plain_job(moves, replace(cycle, wages=streams)), relative_error=ORDINARY * error)
     losses = _rare_job(model, moves, goal, replace(cycle, lossy=np.append(lossy, 0)), run, crude, tilt)
-    return _product(run.measure(losses, relative_error=RARE * error), arrivals, -1)
+    return run.measure(losses, relative_error=RARE * error).over(arrivals)
 
 
 def _plain_job(moves: Moves, course: Course) -> Job:
@@ -107,20 +107,4 @@ def _rare_job(model: Model, moves: Moves, goal: Goal, cycle: Course, run: Run, c
     # The guide is that of a busy cycle, which like this cycle ends among the usual states.
     watched = np.maximum(cycle.home[:-1] >= 0, goal.counted)
     usual = replace(goal, start=np.zeros_like(goal.start), watched=watched)
-    return splitting_job(model, usual, cycle.phase, cycle, run, tilt)
-
-
-def _product(first: Measurement, second: Measurement, power: int) -> Measurement:
-    """Return first * second ** power, for independent measurements."""
-    error = math.hypot(first.relative_error, second.relative_error)
-    is_known = error < math.inf
-    return Measurement(
-        mean=float(is_known),
-        error=error,
-        log_unit=first.log_value + power * second.log_value if is_known else 0.0,
-        cycles=first.cycles + second.cycles,
-        hits=min(first.hits, second.hits),
-        dominance=max(first.dominance, second.dominance),
-        converged=first.converged and second.converged,
-        warnings=tuple(dict.fromkeys(first.warnings + second.warnings)),
-    )
+    return tuned_job(model, usual, cycle.phase, cycle, run, tilt)

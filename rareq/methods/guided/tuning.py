@@ -87,7 +87,7 @@ class Pilots:
         return walk, np.concatenate(parts)
 
 
-def splitting_job(model: Model, goal: Goal, phase: int, course: Course, run: Run, tilt: bool | None) -> Job:
+def tuned_job(model: Model, goal: Goal, phase: int, course: Course, run: Run, tilt: bool | None) -> Job:
     """Return the best walk that can be found for a course whose rare part is to reach `goal`, starting in `phase`."""
     moves = moves_of(model)
     guides = candidates(

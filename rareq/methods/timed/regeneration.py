@@ -42,11 +42,11 @@ def mean_time(overflow: Overflow, run: Run, *, tilt: bool | None = None, crude: 
     if settled is None:
         length = plain(goal_of(busy_cycle), Result.TIME)
         job = crude_job(busy_cycle) if crude else splitting_job(busy_cycle, run, tilt)
-        cycles = _ratio(length, run.measure(job, relative_error=RARE_SHARE * error))
+        cycles = length.over(run.measure(job, relative_error=RARE_SHARE * error))
     if not goal.start.any():
-        return _sum(Measurement.exact(-math.log(network.arrival_rates.sum())), cycles)
+        return cycles.plus(Measurement.exact(-math.log(network.arrival_rates.sum())))
     survives = plain(goal, Result.EMPTYING)
-    return _sum(plain(goal, Result.TIME), _product(cycles, survives))
+    return plain(goal, Result.TIME).plus(cycles.times(survives))
 
 
 def loss(
@@ -72,7 +72,7 @@ def loss(
     arrivals = run.measure(timed_job(layout._replace(result=Result.ARRIVALS)), relative_error=PLAIN_SHARE * error)
     roomy = replace(goal, room=np.where(counted, math.inf, capacities))
     job = timed_job(layout) if crude else guided_job(network, roomy, layout, run, tilt is not False)
-    return _ratio(run.measure(job, relative_error=RARE_SHARE * error), arrivals)
+    return run.measure(job, relative_error=RARE_SHARE * error).over(arrivals)
 
 
 def _require_regeneration(network: Network, what: str) -> None:
@@ -84,35 +84,3 @@ def _require_regeneration(network: Network, what: str) -> None:
             f"{what} is simulated over cycles that start afresh when a customer finds the network empty. That needs "
             "Poisson arrivals or a single stream, and this network has several streams that are not all Poisson."
         )
-
-
-def _product(a: Measurement, b: Measurement, power: int = 1) -> Measurement:
-    """Return a * b ** power for independent terms."""
-    if math.inf in (a.relative_error, b.relative_error):
-        return _joined(a, b, 0.0, math.inf, 0.0)
-    return _joined(a, b, 1.0, math.hypot(a.relative_error, b.relative_error), a.log_value + power * b.log_value)
-
-
-def _ratio(a: Measurement, b: Measurement) -> Measurement:
-    return _product(a, b, -1)
-
-
-def _sum(a: Measurement, b: Measurement) -> Measurement:
-    if math.inf in (a.relative_error, b.relative_error):
-        return _joined(a, b, 0.0, math.inf, 0.0)
-    log_sum = float(np.logaddexp(a.log_value, b.log_value))
-    errors = (term.relative_error * math.exp(term.log_value - log_sum) for term in (a, b))
-    return _joined(a, b, 1.0, math.hypot(*errors), log_sum)
-
-
-def _joined(a: Measurement, b: Measurement, mean: float, error: float, log_unit: float) -> Measurement:
-    return Measurement(
-        mean,
-        error,
-        log_unit,
-        a.cycles + b.cycles,
-        a.hits + b.hits,
-        max(a.dominance, b.dominance),
-        a.converged and b.converged,
-        a.warnings + b.warnings,
-    )
