@@ -32,7 +32,7 @@ def chance(network: Any, level: Any, **event: Any) -> Callable[..., rareq.Estima
 CASES: dict[str, Callable[..., rareq.Estimate]] = {
     "one queue, load 0.5": chance(tandem(1, [2]), 100),
     "tandem, load 1e-6": chance(tandem(1e-6, [1, 1.5]), 20),
-    "tandem, slowest last": chance(tandem(1, [4, 2]), 100),
+    "tandem with feedback": chance(Network([1, 0], [4, 2], [[0, 1], [0.1, 0]]), 100),
     "tandem, tied": chance(tandem(1, [2, 2]), 100),
     "tandem, load 0.95": chance(tandem(0.95, [1.2, 1]), 300),
     "second node behind a bottleneck": chance(tandem(0.3, [0.33, 0.37]), 50, nodes=[1]),

@@ -5,6 +5,7 @@ with the extra `benchmark`. Run this file to see their figures alone.
 """
 
 import random
+import sys
 import tempfile
 import time
 from collections.abc import Callable, Generator
@@ -121,6 +122,8 @@ def _run_simpy(horizon: float) -> int:
 
 
 def _run_cimba(horizon: float) -> int:
+    # Numba would take the script beside this one for the package of that name.
+    sys.modules.setdefault("coverage", None)  # type: ignore[arg-type]
     import cimba
 
     model = _cimba_tandem()
@@ -130,6 +133,8 @@ def _run_cimba(horizon: float) -> int:
 
 @cache
 def _cimba_tandem() -> Any:
+    # Numba would take the script beside this one for the package of that name.
+    sys.modules.setdefault("coverage", None)  # type: ignore[arg-type]
     import cimba
     from cimba.inputs import dist
 

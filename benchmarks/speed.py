@@ -135,8 +135,8 @@ def main() -> None:
     describe_machine()
     baseline = Baseline()
     print_table(["work", "measured", "target"], list(latencies(baseline)))
-    rows = [*per_move(baseline), *time_to_error(baseline), *simulators()]
-    print_table(["work / peer", "rareq", "peer", "ratio", "target"], rows)
+    for rows in (per_move(baseline), time_to_error(baseline), simulators()):
+        print_table(["work / peer", "rareq", "peer", "ratio", "target"], list(rows))
 
 
 if __name__ == "__main__":

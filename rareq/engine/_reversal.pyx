@@ -45,7 +45,7 @@ cdef struct Walk:
 
 @cython.final
 cdef class Backward:
-    """The `Loop` that runs `ReversalTables`."""
+    """The `Loop` that runs `ReversalTables` whose `walk` is `PathTables`."""
 
     cdef Routes backward, forward
     cdef Entries entries
@@ -64,18 +64,18 @@ cdef class Backward:
 
     def __init__(self, tables, seed, int64_t cycles):
         self.tables, self.cycles, self.stream = tables, cycles, open_stream(seed)
-        self.sequel, self.horizon = tables.sequel, tables.horizon
-        self.backward, self.forward = open_routes(tables.backward), open_routes(tables.forward)
+        self.sequel, self.horizon = tables.walk.sequel, tables.horizon
+        self.backward, self.forward = open_routes(tables.walk.backward), open_routes(tables.walk.forward)
         self.targets = <const Span *>address(tables.targets)
         self.ladders = <const Rung *>address(tables.ladders)
-        self.shares = <const Shares *>address(tables.shares)
-        self.counted = <const int64_t *>address(tables.counted)
-        self.loss_values = <const double *>address(tables.loss_values)
+        self.shares = <const Shares *>address(tables.walk.shares)
+        self.counted = <const int64_t *>address(tables.walk.counted)
+        self.loss_values = <const double *>address(tables.walk.loss_values)
         self.entries = open_entries(tables)
 
         self.memory = []
         for k in range(WALKS):
-            counts, tree = tables.backward.new_path()
+            counts, tree = tables.walk.backward.new_path()
             self.memory.append((counts, tree, np.zeros_like(counts)))
             self.walks[k].path.counts = <int64_t *>address(counts)
             self.walks[k].path.tree = <Cell *>address(tree)

@@ -39,7 +39,7 @@ cdef inline unsigned int step_backward(const Plan *plan, Group *group, reals *x,
 
 
 cdef class BackwardLanes(Lanes):
-    """The `Loop` that runs `ReversalTables` which have `lanes`."""
+    """The `Loop` that runs `ReversalTables` whose `walk` is `LaneTables`."""
 
     cdef Entries entries
     cdef const Rung *ladder
@@ -49,7 +49,7 @@ cdef class BackwardLanes(Lanes):
     cdef object reversal
 
     def __init__(self, tables, seed, int64_t cycles):
-        Lanes.__init__(self, tables.lanes, seed, cycles)
+        Lanes.__init__(self, tables.walk, seed, cycles)
         self.reversal, self.entries, self.ladder = tables, open_entries(tables), <const Rung *>address(tables.ladders)
         self.horizon = tables.horizon
         self.restart(0xFFFFFFFFu)
@@ -70,10 +70,14 @@ cdef class BackwardLanes(Lanes):
     cdef inline void run(self, int64_t steps, Shape shape) noexcept nogil:
         cdef unsigned int ended
         cdef Py_ssize_t k
+        cdef Group *group
+        cdef reals *x
         while steps and self.counting:
             ended = 0
             for k in range(LANES // WIDTH):
-                ended |= step_backward(&self.plan, self.groups + k, self.counts + k * shape.nodes, shape, self.ladder, self.horizon) << (k * WIDTH)
+                if self.counting >> (k * WIDTH) & ((1 << WIDTH) - 1):
+                    group, x = self.groups + k, self.counts + k * shape.nodes
+                    ended |= step_backward(&self.plan, group, x, shape, self.ladder, self.horizon) << (k * WIDTH)
             self.moves += bit_count(self.counting)
             self.restart(ended)
             steps -= 1

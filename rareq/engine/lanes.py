@@ -19,7 +19,7 @@ from rareq.model.overflow import Goal, Overflow, goal_of
 
 MAX_MOVES = 256
 """A step looks at every move, so the lanes are for small networks."""
-FEW_MOVES = 80
+FEW_MOVES = 32
 """Up to about here they beat a search along one path."""
 BLOCK = 64
 """The most steps between two rounds of bookkeeping."""

@@ -30,19 +30,24 @@ class Sequel(enum.IntEnum):
     LOSSES = 2
 
 
-class ReversalTables(NamedTuple):
-    """What `Backward` reads."""
+class PathTables(NamedTuple):
+    """The network, for walks that are made one at a time."""
 
-    lanes: LaneTables | None  # If it is there, `BackwardLanes` runs the walks instead.
     backward: Routes
+    shares: Floats
+    counted: Ints
     forward: Routes
     sequel: Sequel
     loss_values: Floats  # What a customer lost at each node counts for.
+
+
+class ReversalTables(NamedTuple):
+    """What `Backward` and `BackwardLanes` read."""
+
+    walk: LaneTables | PathTables
     horizon: float  # The time after which a run is taken to have emptied the network.
     targets: Ints
     ladders: np.ndarray
-    shares: Floats
-    counted: Ints
     choices: np.ndarray
     doors: Ints
     laws: Ints
@@ -61,22 +66,15 @@ def backward_job(entries: Entries, horizon: float, late_share: float) -> Job:
     `late_share` bounds the chance that a walk comes back to the set after it has passed every coin, or the horizon.
     """
     flows, size, convolution = entries.flows, len(entries.limits), entries.convolution
-    rates = flows.server_rates(flows.destination)
-    backward = Routes.of(flows.destination, flows.source, rates, flows.servers, np.full(size, math.inf))
+    walk = _lanes(entries) or _paths(entries)
     ladders = [_ladder(profile) for profile in entries.log_profiles]
     ends = [flows.source[entries.doors] % (size + 1), flows.destination[entries.doors], entries.door_targets]
     heads = convolution.heads if convolution else []
     tables = ReversalTables(
-        lanes=_lanes(entries, rates) if horizon == math.inf else None,
-        backward=backward,
-        forward=backward,
-        sequel=Sequel.NOTHING,
-        loss_values=np.zeros(size + 1),
+        walk=walk,
         horizon=horizon,
         targets=_spans(ladders),
         ladders=np.concatenate(ladders),
-        shares=_shares(entries, rates / backward.stations["rate"][flows.destination]),
-        counted=entries.targets.astype(np.int64),
         choices=_alias_table(entries.chances),
         doors=np.column_stack(ends),
         laws=_spans(entries.log_laws),
@@ -92,29 +90,39 @@ def backward_job(entries: Entries, horizon: float, late_share: float) -> Job:
     )
     heaviest = 2.0 ** min(int(tables.ladders["coins"].max()), 1000) if horizon == math.inf else math.inf
     # With the control variate, most cycles can give one and the same result, while the rare others hold the variance.
-    seconds = backward.move_seconds / (3 if tables.lanes else 1)
+    seconds = walk.backward.move_seconds if isinstance(walk, PathTables) else 1e-9 * (12 + 2 * len(flows.flow))
     return Job(start_walks, tables, seconds, log_scale=entries.log_bound, unseen=1.0, remote=(heaviest, late_share))
 
 
 def start_walks(tables: ReversalTables, seed: Seed, cycles: int) -> Loop:
-    return lanes.BUILD.BackwardLanes(tables, seed, cycles) if tables.lanes else Backward(tables, seed, cycles)
+    return (Backward if isinstance(tables.walk, PathTables) else lanes.BUILD.BackwardLanes)(tables, seed, cycles)
 
 
 def with_sequel(job: Job, entries: Entries, sequel: Sequel, room: Floats, loss_values: Floats | None = None) -> Job:
     """Return a `backward_job` that goes on to run the network, with the given capacities, forward from each entry."""
     flows = entries.flows
     forward = Routes.of(flows.source, flows.destination, flows.server_rates(flows.source), flows.servers, room)
-    values = job.tables.loss_values if loss_values is None else np.append(loss_values, 0.0)
-    tables = job.tables._replace(lanes=None, forward=forward, sequel=sequel, loss_values=values)
+    paths = _paths(entries)._replace(forward=forward, sequel=sequel)
+    if loss_values is not None:
+        paths.loss_values[:-1] = loss_values
+    tables = job.tables._replace(walk=paths)
     return replace(job, tables=tables, move_seconds=forward.move_seconds, unseen=float(sequel == Sequel.LOSSES))
 
 
-def _lanes(entries: Entries, rates: Floats) -> LaneTables | None:
+def _paths(entries: Entries) -> PathTables:
+    flows, size = entries.flows, len(entries.limits)
+    rates = flows.server_rates(flows.destination)
+    backward = Routes.of(flows.destination, flows.source, rates, flows.servers, np.full(size, math.inf))
+    shares = _shares(entries, rates / backward.stations["rate"][flows.destination])
+    return PathTables(backward, shares, entries.targets.astype(np.int64), backward, Sequel.NOTHING, np.zeros(size + 1))
+
+
+def _lanes(entries: Entries) -> LaneTables | None:
     """Return the reversed network for the lanes, if it is small and its walks all start one short of the same level."""
     flows, level = entries.flows, len(entries.log_profiles[0])
-    if entries.convolution is None or level < 2 or len(rates) > lanes.FEW_MOVES:
+    if entries.convolution is None or level < 2 or len(flows.flow) > lanes.FEW_MOVES:
         return None
-    counted, unbounded = entries.targets[0], entries.limits
+    counted, unbounded, rates = entries.targets[0], entries.limits, flows.server_rates(flows.destination)
     moves = Moves(
         flows.destination, flows.source, np.zeros_like(flows.source), rates[None], flows.servers, unbounded, False
     )

@@ -14,7 +14,7 @@ import numpy as np
 
 from rareq.engine.job import Job
 from rareq.engine.reversal import Sequel, backward_job, with_sequel
-from rareq.methods.reversal import TOLERATED, empties_often, entries_of, late_share, time_scales
+from rareq.methods.reversal import TOLERATED, empties_often, entries_of, late_share, slowest_first, time_scales
 from rareq.model.network import Network
 from rareq.model.nodes import room
 from rareq.model.overflow import Overflow
@@ -38,6 +38,7 @@ class Plan:
 
 def time_plan(overflow: Overflow, run: Run) -> Plan:
     """Plan (mean cycle - mean time in it after the first overflow) / chance of overflow, for an event that fits."""
+    overflow = slowest_first(overflow)
     assert isinstance(overflow.network, Network)
     entries = entries_of(overflow, run)
     _, horizon = time_scales(overflow.network, entries, run)

@@ -15,6 +15,7 @@ from rareq.model.overflow import Overflow, goal_of
 from rareq.run.run import Run
 from rareq.theory.entries import Entries, separate_entries, shared_entries
 from rareq.theory.product_form import Flows, overload
+from rareq.theory.tandem import is_tandem
 
 SHORT_CYCLE = 10_000
 """A network that empties within this many moves on average is always walked to the end."""
@@ -49,7 +50,24 @@ class Reversal(Method):
         return overload(network)
 
     def prepare(self, overflow: Overflow, run: Run) -> Job:
+        overflow = slowest_first(overflow)
         return probability_job(overflow, entries_of(overflow, run), run)
+
+
+def slowest_first(overflow: Overflow) -> Overflow:
+    """Return an event with the same answers, whose tandem is reordered if its order does not matter.
+
+    Single exponential servers in series let customers out in the same way in any order (Weber 1979), so their total
+    population is the same process. In reverse the bottleneck then comes last, where the control variate is right.
+    """
+    network, goal = overflow.network, goal_of(overflow)
+    if not (math.isfinite(goal.total) and goal.counted.all() and set(network.servers) == {1} and is_tandem(network)):
+        return overflow
+    assert isinstance(network, Network)
+    services = tuple(np.sort(network.service_rates).tolist())
+    # What has been derived so far does not depend on the order, and is handed on.
+    derived = {name: getattr(network, name) for name in ("arrival_rates", "routing_matrix", "exits", "throughputs")}
+    return overflow._changed(network=network._changed(services=services, **derived), _goal=goal)
 
 
 def entries_of(overflow: Overflow, run: Run) -> Entries:

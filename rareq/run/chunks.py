@@ -16,6 +16,8 @@ SLICE_SECONDS = 0.004
 SHORTEST_CHUNK, LONGEST_CHUNK = 0.004, 0.25
 """Nominal seconds. Long chunks hide a cluster's cost per task; short ones let a small job use several threads."""
 CHUNKS_PER_ROUND = 64
+FEWEST_CYCLES = 2_000
+"""With fewer, the lanes spend much of a chunk waiting for its longest cycle."""
 
 
 class Chunk(NamedTuple):
@@ -48,7 +50,7 @@ def seed_words(entropy: int, key: tuple[int, int]) -> Seed:
 def chunk_sizes(cycles: int, cycle_seconds: float) -> Iterator[int]:
     """Split a round of cycles evenly. The sizes depend on the nominal cost alone, never on the workers."""
     seconds = cycles * cycle_seconds
-    length = min(max(seconds / CHUNKS_PER_ROUND, SHORTEST_CHUNK), LONGEST_CHUNK)
+    length = min(max(seconds / CHUNKS_PER_ROUND, SHORTEST_CHUNK, FEWEST_CYCLES * cycle_seconds), LONGEST_CHUNK)
     count = min(max(math.floor(seconds / length), 1), cycles)
     for k in range(count):
         yield cycles // count + (k < cycles % count)

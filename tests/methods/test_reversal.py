@@ -48,12 +48,14 @@ def test_many_tied_queues_against_one_that_holds_the_same(size):
 
 
 def test_the_order_of_a_long_tandem_does_not_matter():
-    services = np.linspace(1.5, 3, 12)
+    services = np.linspace(3, 1.5, 12)
+    # Numbered from its end, the same line is not recognised as a tandem, and is walked as it stands.
+    backwards = Network([0] * 11 + [1], services[::-1], np.eye(12, k=-1))
     one, other = (
-        estimate(Overflow(tandem(1, s), 400), relative_error=0.002, rng=1) for s in (services, services[::-1])
+        estimate(Overflow(line, 400), relative_error=0.003, rng=1) for line in (tandem(1, services), backwards)
     )
-    assert one.method == "reversal"
-    assert_agrees(one, other)
+    assert one.events < other.events / 10
+    assert_agrees(one, other, error=0.0045)
 
 
 def test_capacities_that_turn_nobody_away_do_not_stand_in_its_way():
