@@ -41,7 +41,7 @@ CASES: dict[str, Callable[..., rareq.Estimate]] = {
     "4 tied queues, hardly rare": chance(parallel([0.7] * 4, [1] * 4), 45),
     "feedback, total": chance(MESH, 40),
     "feedback, a level for each node": chance(MESH, [20, 25, 30]),
-    "several servers and a delay": chance(tandem(3, [1, 0.5, 2], servers=[5, math.inf, 2]), 60),
+    "several servers and a delay": chance(tandem(3, [1, 0.5, 2], servers=[5, math.inf, 2]), 100),
     "finite buffer, own start": chance(tandem(1, [2, 3], capacities=[9, None]), 30, nodes=[1], start=[4, 2]),
     "last buffer until it empties": chance(tandem(1, [4, 2]), 50, nodes=[1], start=[1, 1], until_empty=[1]),
     "overloaded": chance(tandem(1, [0.9, 2]), 20),

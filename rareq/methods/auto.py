@@ -29,6 +29,8 @@ QUICK_RUN = 0.2
 """Nor is a better method worth looking for, once one is expected to be this quick."""
 FAIR_SHARE = 0.005
 """Reversal needs no pilot where this share of entries seem to be the first of their cycle."""
+LIGHT_WALK = 8
+"""Nor need its late returns be rare, if the roulette makes no walk heavier than this."""
 MANY_NODES = 16
 """Beyond this, no method that walks forward is worth trying against reversal on a rare event."""
 PILOT_SECONDS = 0.15
@@ -52,7 +54,9 @@ def choose(overflow: Overflow, run: Run) -> Choice | float:
         with suppress(TooLargeError):
             job = Reversal().prepare(overflow, run)
             rare = job.log_scale < 0  # There is less than one entry to the overflow set in a cycle.
-            if rare and first_entry_guess(overflow, job) > FAIR_SHARE:
+            heaviest, late_share = job.remote
+            is_settled = heaviest <= LIGHT_WALK or late_share < run.options.relative_error / 2
+            if rare and is_settled and first_entry_guess(overflow, job) > FAIR_SHARE:
                 return Choice(Reversal(), job, 0.0)
             choices.append(_timed(Reversal(), job, run) if rare else Choice(Reversal(), job, math.inf))
             if choices[0].seconds < QUICK_RUN:
@@ -106,6 +110,8 @@ def _timed(method: Method, job: Job, run: Run) -> Choice:
         measurement, moves = Measurement.of(tally, job), tally.moves + cycles
         if tally.hits >= PILOT_HITS and not tally.curbed:
             wanted = cycles_wanted(measurement, measurement.relative_error, run.options.relative_error)
+            if job.remote[1] > run.options.relative_error:  # That allowance shrinks only once such cycles are due.
+                wanted = max(wanted, job.remote[0] / (run.options.relative_error * abs(measurement.mean) + 1e-300))
             seconds = wanted * moves / cycles * job.move_seconds
             if cycles >= MIN_CYCLES:
                 break

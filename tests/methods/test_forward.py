@@ -89,7 +89,10 @@ def test_balanced(overflow, variance, moves):
         ("balanced", last_buffer((1, 3, 2), 10, (0, 1))),
         ("balanced", last_buffer((1, 3, 4, 2), 4, None, 3)),
         ("balanced", last_buffer((1, 3, 4, 3, 2), 5, (1, 0, 1, 1), 2)),
-        ("balanced", last_buffer((1, 4, 2), 1_100, (1, 1), None)),  # The stacks grow, and the weights leave the range.
+        (
+            "balanced",
+            last_buffer((1, 900, 400), 200, (1, 1), None),
+        ),  # The stacks grow, and the weights leave the range.
         ("kroese-nicola", Overflow(bursty([2], None), 60)),
         ("kroese-nicola", Overflow(bursty([4, 2], None), 30, nodes=[1], start=(0, 1), until_empty=[1])),
         (

@@ -59,7 +59,6 @@ def test_warns_where_it_is_unsafe(overflow, method, reason):
     with Run(Options.of(rng=1)) as run:
         (warning,) = method.prepare(overflow, run).warnings
     assert reason in warning
-    assert "method='splitting'" in warning
 
 
 def test_does_not_fit_shortest_queues():

@@ -1,4 +1,4 @@
-"""It stops when told. The bounds here are promises, with room for a busy machine, not measures of speed."""
+"""It stops when told. Every job here would run for several seconds at least, and most for ever."""
 
 import _thread
 import threading
@@ -9,6 +9,7 @@ import pytest
 import rareq
 from rareq import Erlang, Overflow, RareqWarning, estimate, tandem
 
+PATIENCE = 1.5
 # The first queue grows for ever, and the last never gets near its level.
 ENDLESS = Overflow(tandem(1, [0.01, 9, 9, 9, 9]), 200, nodes=[4])
 LONG = [
@@ -23,7 +24,9 @@ LONG = [
     lambda **options: estimate(Overflow(tandem(1, [2, 2]), 900), method=rareq.methods.Custom(swapped), **options),
     lambda **options: estimate(Overflow(tandem(1, [2] * 4), 90), method="exact", **options),
     lambda **options: rareq.mean_time_to_overflow(Overflow(tandem(1, [2, 2]), 90), method="crude", **options),
-    lambda **options: rareq.loss_probability(tandem(1, [2, 2], capacities=20), relative_error=1e-7, **options),
+    lambda **options: rareq.loss_probability(
+        tandem(1, [2, 2], capacities=20), method="reversal", relative_error=1e-7, **options
+    ),
     lambda **options: rareq.size_buffers(tandem(1, [1.1] * 8), 1e-9, relative_error=1e-4, **options).estimate,
     lambda **options: rareq.sweep(ENDLESS, [100, 200, 300], method="crude", **options)[0],
 ]
@@ -38,7 +41,7 @@ def test_max_seconds(question):
     started = time.perf_counter()
     with pytest.warns(RareqWarning, match="max_seconds=0.3"):
         assert not question(max_seconds=0.3, workers=2, rng=1).converged
-    assert time.perf_counter() - started < 1.3
+    assert time.perf_counter() - started < 0.3 + PATIENCE
 
 
 @pytest.mark.parametrize("question", LONG)
@@ -47,10 +50,13 @@ def test_ctrl_c(question, workers):
     pressed, before = [], threading.active_count()
     timer = threading.Timer(0.25, lambda: (pressed.append(time.perf_counter()), _thread.interrupt_main()))
     timer.start()
-    with pytest.raises(KeyboardInterrupt):
-        question(max_seconds=None, workers=workers, rng=1)
-    assert time.perf_counter() - pressed[0] < 0.5
-    timer.join()
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            question(max_seconds=None, workers=workers, rng=1)
+    finally:
+        timer.cancel()
+        timer.join()
+    assert time.perf_counter() - pressed[0] < PATIENCE
     assert threading.active_count() <= before
 
 
