@@ -63,7 +63,7 @@ def main() -> None:
         with suppress(rareq.TooLargeError, rareq.UnsupportedError):
             truth = rareq.exact(overflow) if model.size <= 3 else None
         for seed, method in enumerate([*methods, "auto"]):
-            run = rareq.estimate(overflow, method=method, relative_error=0.02, rng=seed, progress=False)
+            run = rareq.estimate(overflow, method=method, relative_error=0.02, max_seconds=20, rng=seed, progress=False)
             against = [truth.method, f"{distance(run, truth):+.1f}"] if truth else ["", ""]
             figures = [f"{run.value:.3g}", f"{run.relative_error:.1%}", f"{run.seconds:.2f} s", *against]
             rows.append([name, level, label(method, run), *figures, "yes" * bool(run.warnings)])

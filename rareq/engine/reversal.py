@@ -67,7 +67,8 @@ def backward_job(entries: Entries, horizon: float, late_share: float) -> Job:
     """
     flows, size, convolution = entries.flows, len(entries.limits), entries.convolution
     walk = _lanes(entries) or _paths(entries)
-    ladders = [_ladder(profile) for profile in entries.log_profiles]
+    returns = flows.return_chances(entries.targets).tolist()
+    ladders = [_ladder(profile, chance, horizon) for profile, chance in zip(entries.log_profiles, returns, strict=True)]
     ends = [flows.source[entries.doors] % (size + 1), flows.destination[entries.doors], entries.door_targets]
     heads = convolution.heads if convolution else []
     tables = ReversalTables(
@@ -141,18 +142,23 @@ def _spans(parts: list[np.ndarray]) -> Ints:
     return np.column_stack([np.cumsum(lengths) - lengths, lengths])
 
 
-def _ladder(log_profile: Floats) -> np.ndarray:
-    """Guess each count's chance of falling to 0 before it reaches the level.
+def _ladder(log_profile: Floats, return_chance: float, horizon: float) -> np.ndarray:
+    """Guess each count's chance of escaping before it reaches the level, and say how many coins a walk there owes.
 
     The guess is exact for a birth-death chain with a constant birth rate and the target's stationary weights, whose
-    steps are in proportion to one over those weights. It sets the variance alone: any guess leaves the mean right.
+    steps are in proportion to one over those weights. To escape is to empty, or with a horizon to settle at the
+    commonest count. Any guess leaves the mean right, but only the few walks that get this far can correct it there.
     """
-    ladder = np.zeros(len(log_profile) + 1, RUNG)
-    steps = np.exp(log_profile.min() - log_profile)
+    ladder, steps = np.zeros(len(log_profile) + 1, RUNG), np.zeros(len(log_profile))
+    floor = 0 if horizon == math.inf else log_profile.argmax()
+    steps[floor:] = np.exp(log_profile[floor:].min() - log_profile[floor:])
     steps /= steps.sum()
     ladder["escape"][:-1] = np.cumsum(steps[::-1])[::-1]
     ladder["fall"][1:], ladder["rise"][:-1] = steps, -steps
-    ladder["coins"][:-1] = (np.maximum.accumulate(log_profile[::-1])[::-1] - log_profile[-1]) // COIN_SPACING
+    # With feedback, those who have just left may come back far more readily than the stationary weights say.
+    depths = np.maximum.accumulate(log_profile[::-1]) - log_profile[-1]
+    depths = np.minimum(depths, -math.log(min(max(return_chance, 1e-300), 1)) * np.arange(len(depths)))
+    ladder["coins"][:-1] = depths[::-1] // COIN_SPACING
     return ladder
 
 

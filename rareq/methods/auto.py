@@ -51,16 +51,15 @@ def choose(overflow: Overflow, run: Run) -> Choice | float:
     """Return the simulation to run, or the logarithm of the exact value if solving for it is the better way."""
     choices, rare = [], False
     if Reversal().misfit(overflow) is None:
-        with suppress(TooLargeError):
-            job = Reversal().prepare(overflow, run)
-            rare = job.log_scale < 0  # There is less than one entry to the overflow set in a cycle.
-            heaviest, late_share = job.remote
-            is_settled = heaviest <= LIGHT_WALK or late_share < run.options.relative_error / 2
-            if rare and is_settled and first_entry_guess(overflow, job) > FAIR_SHARE:
-                return Choice(Reversal(), job, 0.0)
-            choices.append(_timed(Reversal(), job, run) if rare else Choice(Reversal(), job, math.inf))
-            if choices[0].seconds < QUICK_RUN:
-                return choices[0]
+        job = Reversal().prepare(overflow, run)  # What is too large for it is so for every method.
+        rare = job.log_scale < 0  # There is less than one entry to the overflow set in a cycle.
+        heaviest, late_share = job.remote
+        is_settled = heaviest <= LIGHT_WALK or late_share < run.options.relative_error / 2
+        if rare and is_settled and first_entry_guess(overflow, job) > FAIR_SHARE:
+            return Choice(Reversal(), job, 0.0)
+        choices.append(_timed(Reversal(), job, run) if rare else Choice(Reversal(), job, math.inf))
+        if choices[0].seconds < QUICK_RUN:
+            return choices[0]
 
     if (solved := _solved(overflow, run, QUICK_SOLVE)) is not None:
         return solved

@@ -14,11 +14,12 @@ from rareq.model.nodes import label
 from rareq.model.overflow import Overflow, goal_of
 from rareq.run.run import Run
 from rareq.theory.entries import Entries, separate_entries, shared_entries
-from rareq.theory.product_form import Flows, overload
+from rareq.theory.product_form import Flows, overload, relaxation_times, visits
 from rareq.theory.tandem import is_tandem
 
 SHORT_CYCLE = 10_000
 """A network that empties within this many moves on average is always walked to the end."""
+FAINTEST_FLOW = 1e-200
 TOLERATED = 0.25
 """The share of the requested error that cutting walks off may take up."""
 
@@ -47,6 +48,8 @@ class Reversal(Method):
             return "it needs a busy cycle, with `start` and `until_empty` left as they are"
         for node in np.flatnonzero(np.isfinite(goal.room) & reached)[:1].tolist():
             return f"it needs buffers that turn nobody away below the level, and {label(network.names, node)} can"
+        if network.throughputs[goal.counted].max() < FAINTEST_FLOW:
+            return "it needs customers to reach a node that has a level"
         return overload(network)
 
     def prepare(self, overflow: Overflow, run: Run) -> Job:
@@ -61,7 +64,8 @@ def slowest_first(overflow: Overflow) -> Overflow:
     population is the same process. In reverse the bottleneck then comes last, where the control variate is right.
     """
     network, goal = overflow.network, goal_of(overflow)
-    if not (math.isfinite(goal.total) and goal.counted.all() and set(network.servers) == {1} and is_tandem(network)):
+    is_total = math.isfinite(goal.total) and goal.counted.all() and overflow.start is None
+    if not (is_total and set(network.servers) == {1} and is_tandem(network)):
         return overflow
     assert isinstance(network, Network)
     services = tuple(np.sort(network.service_rates).tolist())
@@ -119,10 +123,8 @@ def empties_often(flows: Flows) -> bool:
 
 def time_scales(network: Network, entries: Entries, run: Run) -> tuple[float, float]:
     """Return generous times for the network to drain from an entry, and to have forgotten that entry as well."""
-    nodes, servers = entries.flows.nodes, entries.flows.servers
-    loads, rates = network.loads[nodes], network.service_rates[nodes]
-    visits = np.diag(np.linalg.inv(np.eye(len(nodes)) - network.routing_matrix[nodes][:, nodes]))
-    level = max(map(len, entries.log_profiles))
-    relaxing = visits * (1 / (servers * (1 - np.sqrt(loads)) ** 2) + 1) / rates
-    draining = 2 * (visits * (level / (servers * (1 - loads)) + math.log(level + 1)) / rates).max() + relaxing.max()
+    nodes, servers, level = entries.flows.nodes, entries.flows.servers, max(map(len, entries.log_profiles))
+    relaxing = relaxation_times(network, np.full(network.size, math.inf))
+    services = visits(network)[nodes] * (level / (servers * (1 - network.loads[nodes])) + math.log(level + 1))
+    draining = 2 * (services / network.service_rates[nodes]).max() + relaxing.max()
     return float(draining), float(draining + (2 - math.log(run.options.relative_error)) * relaxing.sum())

@@ -42,7 +42,7 @@ def vetted(measurement: Measurement, method: Method, job: Job, overflow: Overflo
     if measurement.dominance > DOMINATED and not isinstance(method, Reversal):
         doubts += (DOMINATED_WARNING,)
     if doubts or (not measurement.hits and measurement.cycles):
-        doubts += (_advice(method, overflow),)
+        doubts += (_advice(method, overflow, run),)
     others = tuple(warning for warning in measurement.warnings if warning not in job.warnings)
     return replace(measurement, warnings=others + doubts)
 
@@ -54,8 +54,8 @@ def _exact_variance(job: Job, overflow: Overflow, run: Run) -> float | None:
     return None
 
 
-def _advice(method: Method, overflow: Overflow) -> str:
+def _advice(method: Method, overflow: Overflow, run: Run) -> str:
     better = "reversal" if Reversal().misfit(overflow) is None else "splitting"
-    if better == method.name:
+    if better == method.name or run.options.method == "auto":
         return "Ask for a smaller relative_error, or try method='exact'."
     return f"Use method={better!r}, or leave the choice to 'auto'."

@@ -102,7 +102,7 @@ def relative_variance(overflow: Overflow, method: Any) -> float:
     8.39
     """
     chosen = resolve(method)
-    if chosen == "exact" or settled_probability(checked_overflow(overflow)) is not None:
+    if settled_probability(checked_overflow(overflow)) is not None or chosen == "exact":
         return 0.0
     if isinstance(chosen, str):
         raise ModelError(f"relative_variance needs one method, not 'auto'. Those that fit are {applicable(overflow)}.")

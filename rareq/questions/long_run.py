@@ -11,17 +11,18 @@ import numpy as np
 
 from rareq import reference
 from rareq.clock import OutOfTime
+from rareq.engine.job import Job
 from rareq.errors import TooLargeError, UnsupportedError
-from rareq.methods import guided, timed
+from rareq.methods import guided, timed, windows
 from rareq.methods.auto import solve_budget
 from rareq.methods.base import not_jackson
 from rareq.methods.crude import Crude
-from rareq.methods.long_run import Plan, loss_plan, time_plan
+from rareq.methods.long_run import ROUGHEST, Plan, loss_plan, time_plan
 from rareq.methods.registry import resolve
 from rareq.methods.reversal import Reversal
 from rareq.methods.splitting import Splitting
 from rareq.model.graph import reachable
-from rareq.model.modulated import Model, checked_model, is_markov
+from rareq.model.modulated import Model, checked_model, is_jackson, is_markov
 from rareq.model.network import Network
 from rareq.model.nodes import node_indices, room
 from rareq.model.overflow import Overflow, check_working, checked_overflow, goal_of, links, settled_probability
@@ -34,6 +35,8 @@ from rareq.theory.product_form import overload
 
 QUICK_SOLVE, SLOW_SOLVE = 2.0, 10.0
 """Nominal seconds: the first beats a reversal that has to empty the network, and the second beats splitting."""
+HEAVY_LOAD = 0.9
+"""Above this, even a quick reversal has long walks and a large variance."""
 
 
 def mean_time_to_overflow(overflow: Overflow, **options: Any) -> Estimate:
@@ -56,11 +59,12 @@ def mean_time_to_overflow(overflow: Overflow, **options: Any) -> Estimate:
             "time",
             overflow.network,
             settled,
-            not_reversible=Reversal().misfit(overflow),
+            not_reversible=Reversal().misfit(overflow._changed(start=None)),
             plan=partial(time_plan, overflow, run),
             solve=lambda budget: reference.log_mean_time(overflow, run.clock, budget),
             solve_seconds=lambda: 3 * reference.planned_seconds(overflow),
             simulate=lambda **how: (guided if is_markov(overflow.network) else timed).mean_time(overflow, run, **how),
+            plain_job=lambda: guided.waiting_job(overflow),
         )
         return announce(_answer(ways, run))
 
@@ -95,6 +99,7 @@ def loss(model: Model, nodes: tuple[int, ...], run: Run) -> Estimate:
         solve=lambda budget: reference.log_loss(model, nodes, run.clock, budget),
         solve_seconds=lambda: reference.planned_loss_seconds(model),
         simulate=lambda **how: (guided if is_markov(model) else timed).loss(model, nodes, run, **how),
+        plain_job=lambda: windows.loss_job(model, nodes, run),  # type: ignore[arg-type]
     )
     return _answer(ways, run)
 
@@ -110,7 +115,12 @@ class _Ways:
     plan: Callable[[], Plan]
     solve: Callable[[float], float]  # Within a budget of nominal seconds.
     solve_seconds: Callable[[], float]
-    simulate: Callable[..., Measurement]
+    simulate: Callable[..., Measurement]  # Over regenerative cycles.
+    plain_job: Callable[[], Job]  # Without them, for a Jackson network.
+
+    @property
+    def seldom_recurs(self) -> bool:
+        return isinstance(self.model, Network) and is_jackson(self.model) and windows.seldom_recurs(self.model)
 
     def fitting(self) -> str:
         names = ["exact"] * (not reference.misfit(self.model)) + ["reversal"] * (not self.not_reversible)
@@ -131,7 +141,7 @@ def _answer(ways: _Ways, run: Run) -> Estimate:
         elif isinstance(method, Splitting):
             measurement = ways.simulate(tilt=method.tilt)
         elif isinstance(method, Crude):
-            measurement = ways.simulate(crude=True)
+            measurement = run.measure(ways.plain_job()) if ways.seldom_recurs else ways.simulate(crude=True)
         elif isinstance(method, Reversal) and not ways.not_reversible:
             measurement = ways.plan().measure()
         else:
@@ -149,9 +159,17 @@ def _choose(ways: _Ways, run: Run) -> tuple[str, Measurement]:
     if not ways.not_reversible:
         with suppress(TooLargeError):
             plan = ways.plan()
-    if not (plan and plan.quick):
+    is_heavy = isinstance(ways.model, Network) and ways.model.loads.max() > HEAVY_LOAD
+    if is_heavy or not (plan and plan.quick):
         seconds = QUICK_SOLVE if plan and plan.feasible else SLOW_SOLVE
         if ways.solve_seconds() < solve_budget(run, seconds):
             with suppress(TooLargeError):
                 return "exact", Measurement.exact(ways.solve(solve_budget(run, 3 * seconds)))
-    return ("reversal", plan.measure()) if plan and plan.feasible else ("splitting", ways.simulate())
+    if plan and plan.feasible:
+        return "reversal", plan.measure()
+    if not ways.seldom_recurs:
+        return "splitting", ways.simulate()
+    # Overflows too frequent for a cut can be waited for. In between, the cut is the lesser evil.
+    if plan and plan.allowance < ROUGHEST:
+        return "reversal", plan.measure_roughly()
+    return "crude", run.measure(ways.plain_job())

@@ -19,6 +19,8 @@ SURE = 3.0
 """Standard errors between two values that settle which is larger."""
 TIE = 1e-9
 """Exact values whose logarithms are this close are equal."""
+TARGET_MOVES, RIVAL_MOVES = 6e7, 3e6
+"""At the default error, the most moves for one estimate in a decision against the target, and between two sizes."""
 INSTANT_SOLVE, DECIDING_SOLVE = 0.03, 2.0
 """Nominal seconds. The first is always better than simulation; the second is worth it for a close decision."""
 
@@ -30,20 +32,32 @@ class Judge(Generic[Size]):
         self._answer, self._solve_seconds, self._run = answer, solve_seconds, run
         self.known: dict[Size, Estimate] = {}
         self.unsettled: set[Size] = set()
+        self._work: dict[Size, float] = {}  # Moves times the squared error.
 
     def estimate(self, size: Size, error: float = ROUGH) -> Estimate:
         """Return an estimate with at most that relative error, unless the number of cycles is fixed."""
         known, options = self.known.get(size), self._run.options
         if known is None or (known.relative_error > error and not options.cycles):
             self._run.check()
-            budget = solve_budget(self._run, INSTANT_SOLVE if error >= options.relative_error else DECIDING_SOLVE)
-            solve = options.method == "auto" and self._solve_seconds(size) < budget
-            with self._run.asking(relative_error=error, method="exact" if solve else options.method):
+            before = self._run.events
+            method = "exact" if self._solves(size, error) else options.method
+            with self._run.asking(relative_error=error, method=method):
                 fresh = self._answer(size)
             if not fresh.converged and self._run.clock.remaining <= 0:
                 raise OutOfTime
             known = self.known[size] = fresh
+            self._work[size] = (self._run.events - before) * fresh.relative_error**2 if fresh.converged else math.inf
         return known
+
+    def _solves(self, size: Size, error: float) -> bool:
+        options = self._run.options
+        budget = solve_budget(self._run, INSTANT_SOLVE if error >= options.relative_error else DECIDING_SOLVE)
+        return options.method == "auto" and self._solve_seconds(size) < budget
+
+    def _refined(self, size: Size, error: float, moves: float) -> Estimate:
+        """Return an estimate with that error if it takes no more than so many moves, else the best that there is."""
+        affordable = self._work.get(size, 0) <= moves * (0.01 * error / self._run.options.relative_error) ** 2
+        return self.estimate(size, error) if affordable or self._solves(size, error) else self.known[size]
 
     def log10(self, size: Size) -> float:
         return self.estimate(size).log10
@@ -51,7 +65,7 @@ class Judge(Generic[Size]):
     def meets(self, size: Size, target: float) -> bool:
         """Tell whether the value is surely at most the target. A size that stays in doubt joins `unsettled`."""
         for error in self._errors(self._run.options.relative_error / FINER_THAN_ASKED):
-            estimate = self.estimate(size, error)
+            estimate = self._refined(size, error, TARGET_MOVES)
             if verdict := _verdict(estimate.log10 - math.log10(target), estimate.relative_error):
                 return verdict < 0
             if not estimate.relative_error:
@@ -62,7 +76,7 @@ class Judge(Generic[Size]):
     def beats(self, size: Size, other: Size, finest: float) -> bool:
         """Tell whether the first's value is surely the lower. If they stay too close, `size` joins `unsettled`."""
         for error in self._errors(finest):
-            one, two = self.estimate(size, error), self.estimate(other, error)
+            one, two = self._refined(size, error, RIVAL_MOVES), self._refined(other, error, RIVAL_MOVES)
             spread = math.hypot(one.relative_error, two.relative_error)
             if (verdict := _verdict(one.log10 - two.log10, spread)) or not spread:
                 return verdict < 0

@@ -6,12 +6,16 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Generic, NamedTuple
 
+import numpy as np
+
 from rareq import reference
 from rareq.clock import OutOfTime
 from rareq.errors import ModelError, TooLargeError
 from rareq.model import checks
+from rareq.model.graph import reachable
 from rareq.model.modulated import Model, checked_model
-from rareq.model.overflow import Overflow
+from rareq.model.nodes import room
+from rareq.model.overflow import Overflow, links
 from rareq.questions.probability import probability as probability_of
 from rareq.questions.search import Judge, Size, least_meeting
 from rareq.questions.splits import Splits
@@ -50,9 +54,9 @@ def smallest_level(network: Model, probability: float, *, nodes: Any = None, **o
     load = float(mean.loads[list(event.nodes)].max())
     guess = math.ceil(math.log(target) / math.log(load)) if 0 < load < 1 else 16
     # Past this, an overloaded network's chance of overflow is its chance of never emptying.
-    most = int(min(200 + 50 / math.log(mean.loads.max()), MAX_LEVEL)) if mean.loads.max() > 1 else MAX_LEVEL
-    if set(network.capacities) != {None}:
-        most = MAX_LEVEL
+    safe = ~reachable(links(network, 0)[1], np.isfinite(room(network)))  # No loss upstream lightens these.
+    worst = mean.loads[safe].max(initial=0)
+    most = int(min(200 + 50 / math.log(worst), MAX_LEVEL)) if worst > 1 else MAX_LEVEL
 
     with Run(Options.of(**options)) as run:
         judge = Judge[int](

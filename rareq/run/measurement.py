@@ -47,9 +47,9 @@ class Measurement:
         one_more = math.ldexp(1 / n, min(-tally.exponent, 500))
         size, share = job.remote
         remote = share * abs(mean) if size == math.inf else min(share * abs(mean), size * one_more)
-        unseen = math.hypot(job.unseen * one_more, remote)
-        # Sums of powers resolve a spread down to about 1e-7 of the mean.
-        error = math.sqrt(max(variance, 1e-14 * second) / (n - 1) + unseen**2) if n > 1 else math.inf
+        # Any job may have a result of 0 that is too rare to have shown.
+        unseen = math.hypot(max(job.unseen * one_more, abs(mean) / n), remote)
+        error = math.sqrt(variance / (n - 1) + unseen**2) if n > 1 else math.inf
         central_fourth = fourth - 4 * mean * third + 6 * mean**2 * second - 3 * mean**4
         dominance = (
             central_fourth / (n * (variance + n * min(unseen, 1e50) ** 2) ** 2) if variance > 1e-6 * second else 0.0

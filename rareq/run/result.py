@@ -93,6 +93,7 @@ class Estimate:
     def __str__(self) -> str:
         if self.relative_error == math.inf:
             answer = "no overflow seen" if self.cycles else "no answer"
+            answer = f"{printed_value(self)} ± unknown" if self.log10 > -math.inf else answer
         else:
             answer = printed_value(self) + (f" ± {printed_error(self)}" if self.relative_error else "")
         notes = [self.method]

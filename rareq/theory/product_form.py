@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rareq.arrays import Floats, Ints
+from rareq.arrays import Flags, Floats, Ints
 from rareq.errors import TooLargeError
 from rareq.model.moves import OUTSIDE
 from rareq.model.network import Network
@@ -102,6 +102,31 @@ class Flows:
         """Return the rate at which one server of each flow's `origin`, or the outside, sends customers along it."""
         return self.flow / np.append(self.offered, 1.0)[origin]
 
+    def return_chances(self, targets: Flags) -> Floats:
+        """Return, for each set of nodes, the chance that a customer who leaves it comes back, in either direction.
+
+        There is either one set, or each is a single node. The outside is the last column.
+        """
+        size = len(self.nodes)
+        if targets[:, :size].all():
+            return np.zeros(1)
+        flows = np.zeros((size + 1, size + 1))
+        flows[self.source, self.destination] = self.flow
+        routing = flows[:size, :size] / flows[:size].sum(axis=1, keepdims=True)
+        if len(targets) > 1:
+            return 1 - 1 / np.diag(np.linalg.inv(np.eye(size) - routing))[targets.argmax(axis=1)]
+        inside, leaving = targets[0, :size], flows[targets[0]][:, ~targets[0]].sum(axis=0)
+        others = routing[~inside]
+        returns = np.linalg.solve(np.eye(len(others)) - others[:, ~inside], others[:, inside].sum(axis=1))
+        return np.array([leaving[:-1] @ returns / leaving.sum()])
+
+    def log_chance(self, state: Ints) -> float:
+        """Return the logarithm of the stationary probability of a state of the whole network."""
+        counts = state[self.nodes].tolist()
+        if sum(counts) < state.sum():
+            return -math.inf
+        return sum(m.log_weights(k + 1)[k] - m.log_total() for m, k in zip(self.marginals, counts, strict=True))
+
     def log_cycle_time(self) -> float:
         """Return the logarithm of the mean time from one emptying of the network to the next."""
         return sum(marginal.log_total() for marginal in self.marginals) - math.log(self.inflow)
@@ -114,6 +139,21 @@ def overload(network: Network, nodes: np.ndarray | None = None) -> str | None:
     if loads[worst] < 1 - 1e-12:
         return None
     return f"{label(network.names, worst)} is overloaded, with a load of {loads[worst]:.4g} where below 1 is stable"
+
+
+def visits(network: Network) -> Floats:
+    """Return the mean number of services that a customer at each node will have there."""
+    return np.diag(np.linalg.inv(np.eye(network.size) - network.routing_matrix))
+
+
+def relaxation_times(network: Network, capacities: Floats) -> Floats:
+    """Return about how long each node takes to forget its count; 0 for one that nobody reaches.
+
+    It is that of the M/M/c queue, or of a random walk across its buffer if that is shorter, for each of its visits.
+    """
+    services = 1 / np.maximum((1 - np.sqrt(network.loads)) ** 2, np.maximum((2 / (capacities + 1)) ** 2, 1e-30))
+    times = visits(network) * (services / np.minimum(network.servers, capacities) + 1) / network.service_rates
+    return np.where(network.throughputs > 0, times, 0)
 
 
 class Convolution(NamedTuple):

@@ -99,3 +99,8 @@ def test_a_run_that_saw_no_overflow_says_so():
     assert (result.value, result.standard_error, result.converged) == (0, math.inf, False)
     assert result.confidence_interval().high > 0
     assert "no overflow seen" in str(result)
+
+
+def test_a_run_in_which_every_cycle_overflowed_still_has_an_error():
+    result = estimate(Overflow(tandem(1, [1e-5]), 3), method="crude", cycles=1_000, rng=1)
+    assert (result.value, result.standard_error) == pytest.approx((1, 1e-3), rel=1e-9, abs=0)

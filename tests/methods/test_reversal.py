@@ -86,3 +86,17 @@ def test_the_unit_of_time_does_not_matter(factor):
 def test_an_overloaded_node_is_named():
     with pytest.raises(rareq.UnsupportedError, match="node 1 is overloaded, with a load of 1.25.*'crude'"):
         estimate(Overflow(tandem(1, [2, 0.8]), 20), method="reversal")
+
+
+def test_error_bars_hold_when_customers_come_straight_back():
+    overflow = Overflow(Network([0.002, 0], [1, 1], [[0, 1], [0.8, 0]]), 30, nodes=[0])
+    truth = exact(overflow).value
+    runs = [estimate(overflow, method="reversal", relative_error=0.04, rng=seed) for seed in range(200)]
+    z = np.array([(run.value - truth) / run.standard_error for run in runs])
+    assert abs(z.mean()) < 4 / math.sqrt(len(z))
+    assert z.std(ddof=1) < 1 + 4 / math.sqrt(2 * len(z))
+
+
+def test_a_level_past_the_limit_is_refused_by_auto_too():
+    with pytest.raises(rareq.TooLargeError, match="Lower the level"):
+        estimate(Overflow(tandem(1, [4, 2]), 10**9))

@@ -87,3 +87,33 @@ def test_a_time_beyond_the_range_of_a_double():
 def test_a_method_for_probabilities_alone_is_refused():
     with pytest.raises(rareq.UnsupportedError, match="'exact', 'reversal', 'splitting', 'crude'"):
         loss_probability(FEEDBACK, method="parekh-walrand")
+
+
+@pytest.mark.parametrize(("servers", "level"), [(60, 296), (math.inf, 110)])
+def test_a_node_that_is_hardly_ever_empty(servers, level):
+    overflow = Overflow(Network([50], [1], servers=servers), level)
+    truth = mean_time_to_overflow(overflow, method="exact")
+    assert_agrees(mean_time_to_overflow(overflow, method="reversal", **FINE), truth)
+    network = Network([50], [1], servers=servers, capacities=level)
+    assert_agrees(loss_probability(network, method="reversal", **FINE), loss_probability(network, method="exact"))
+
+
+def test_a_start_that_is_soon_forgotten_and_one_that_is_not():
+    near, far = (Overflow(tandem(1, [3, 2]), 40, start=start) for start in ([0, 38], [2, 2]))
+    assert_agrees(mean_time_to_overflow(far, method="reversal", **FINE), mean_time_to_overflow(far, method="exact"))
+    with pytest.raises(rareq.UnsupportedError, match="from the start"):
+        mean_time_to_overflow(near, method="reversal")
+
+
+@pytest.mark.parametrize(("arrival", "capacity"), [(0.8, 3), (1.5, 4)])
+def test_frequent_losses_in_a_network_that_never_comes_back_to_a_state(arrival, capacity):
+    result = loss_probability(rareq.parallel([arrival] * 12, [1] * 12, capacities=capacity), **FINE)
+    assert result.method == "crude"
+    assert_agrees(result, (1 - arrival) * arrival**capacity / (1 - arrival ** (capacity + 1)))
+
+
+def test_in_between_the_answer_is_rough_and_says_so():
+    with pytest.warns(rareq.RareqWarning, match="too large to follow"):
+        result = loss_probability(rareq.parallel([0.6] * 20, [1] * 20, capacities=18), rng=1)
+    assert not result.converged
+    assert_agrees(result, 0.4 * 0.6**18 / (1 - 0.6**19), within=1, error=0.1)

@@ -66,7 +66,7 @@ def test_what_an_overloaded_node_rules_out_is_refused():
     with pytest.raises(rareq.ModelError, match="node 1 is overloaded.*0.2"):
         size_buffers(overloaded, 0.1)
     with pytest.raises(rareq.ModelError, match="node 1 is overloaded"):
-        smallest_level(overloaded, 0.01)
+        smallest_level(tandem(1, [2, 0.8, 3], capacities=[None, None, 5]), 0.01)
     assert size_buffers(overloaded, 0.3).estimate.value <= 0.3
 
 

@@ -1,7 +1,7 @@
 from .faces import Faces, faces_of
 from .jobs import course_of, crude_job, tables_of, walk_job
 from .paths import traced_paths
-from .ratios import loss, mean_time
+from .ratios import loss, mean_time, waiting_job
 from .splitting import splitting_job
 
 __all__ = [
@@ -14,5 +14,6 @@ __all__ = [
     "splitting_job",
     "tables_of",
     "traced_paths",
+    "waiting_job",
     "walk_job",
 ]

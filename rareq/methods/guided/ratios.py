@@ -32,9 +32,7 @@ def mean_time(overflow: Overflow, run: Run, *, crude: bool = False, tilt: bool |
     model, goal, moves = overflow.network, goal_of(overflow), moves_of(overflow.network)
     if goal.reached(goal.start):
         return Measurement.exact(-math.inf)
-    attempt = course_of(goal, overflow.phase, moves)
-    attempt = replace(attempt, watched=np.zeros_like(attempt.watched))
-    timed = replace(attempt, prize=0.0, wages=np.ones(len(moves.base)))
+    attempt, timed = _unending_courses(overflow, moves)
     waiting, lasting = _plain_job(moves, timed), lasting_phases(model, overflow.phase)
     if settled_probability(overflow) == 0:
         return Measurement.exact(math.inf)
@@ -63,6 +61,19 @@ def mean_time(overflow: Overflow, run: Run, *, crude: bool = False, tilt: bool |
     approach = replace(timed, home=cycle.home, home_phase=cycle.home_phase, home_prize=1.0, wages=wages)
     part = run.measure(replace(_plain_job(moves, approach), unseen=1.0), relative_error=APPROACH * error)
     return from_home.times(part)
+
+
+def waiting_job(overflow: Overflow) -> Job:
+    """Return the job that simply waits for the first overflow, and whose value is the time that it took."""
+    moves = moves_of(overflow.network)
+    return _plain_job(moves, _unending_courses(overflow, moves)[1])
+
+
+def _unending_courses(overflow: Overflow, moves: Moves) -> tuple[Course, Course]:
+    """Return the attempt that never fails, and the same with its time as its result."""
+    attempt = course_of(goal_of(overflow), overflow.phase, moves)
+    attempt = replace(attempt, watched=np.zeros_like(attempt.watched))
+    return attempt, replace(attempt, prize=0.0, wages=np.ones(len(moves.base)))
 
 
 def loss(
