@@ -24,6 +24,7 @@ Row = tuple[str, str, str, str, str]
 TIED = {2: (0.15, 0.35, 7), 3: (0.1, 0.2, 9), 4: (0.05, 0.2, 5)}
 """Nicola and Zaburnenko's symmetric cases at level 100: by number of queues, the two rates and their layers."""
 REPEATS = 5
+FIRST_CALL = "rareq.estimate(rareq.Overflow(rareq.tandem(1, [4, 2]), 100))"
 
 
 def tied(queues: int) -> Overflow:
@@ -103,8 +104,8 @@ def time_to_error(baseline: Baseline) -> Iterator[Row]:
         yield time_row(f"exact, {name} / Storm", best_time(lambda o=overflow: rareq.exact(o), 2), theirs, "1")
 
 
-def import_seconds() -> float:
-    script = "import numpy, time; t = time.perf_counter(); import rareq; print(time.perf_counter() - t)"
+def import_seconds(call: str = "pass") -> float:
+    script = f"import numpy, time; t = time.perf_counter(); import rareq; {call}; print(time.perf_counter() - t)"
     return min(float(subprocess.check_output([sys.executable, "-P", "-c", script])) for _ in range(9))
 
 
@@ -116,6 +117,7 @@ def latencies(baseline: Baseline) -> Iterator[tuple[str, str, str]]:
         return estimate(Overflow(tandem(1, [4, 2]), 100), rng=seed).seconds
 
     yield "import rareq, after NumPy", f"{import_seconds() * 1e3:.0f} ms", "50 ms"
+    yield "the first call after that, which loads the rest", f"{import_seconds(FIRST_CALL) * 1e3:.0f} ms", ""
     yield "default call, 2-node tandem", f"{statistics.median(map(fresh_call, range(101))) * 1e3:.2f} ms", "3 ms"
     slowest = max(default_call(published_overflow(row)) for row in PUBLISHED if row["id"].startswith("nicola"))
     allowed = 2.5e6 / baseline_rate(baseline, 2)()
