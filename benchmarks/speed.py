@@ -23,7 +23,7 @@ from rareq.engine import lanes
 Row = tuple[str, str, str, str, str]
 TIED = {2: (0.15, 0.35, 7), 3: (0.1, 0.2, 9), 4: (0.05, 0.2, 5)}
 """Nicola and Zaburnenko's symmetric cases at level 100: by number of queues, the two rates and their layers."""
-REPEATS = 5
+REPEATS = 10
 FIRST_CALL = "rareq.estimate(rareq.Overflow(rareq.tandem(1, [4, 2]), 100))"
 
 
@@ -31,7 +31,7 @@ def tied(queues: int) -> Overflow:
     return Overflow(parallel([TIED[queues][0]] * queues, [TIED[queues][1]] * queues), 100)
 
 
-def moves_per_second(overflow: Overflow, method: Any, seconds: float = 0.5) -> float:
+def moves_per_second(overflow: Overflow, method: Any, seconds: float = 0.3) -> float:
     """Return the rate of a whole call, tables and all, sized to take about that long."""
     trial = estimate(overflow, method=method, cycles=2_000, rng=0)
     trial = estimate(overflow, method=method, cycles=max(int(5e6 * trial.cycles / trial.events), 500), rng=0)
@@ -72,7 +72,7 @@ def per_move(baseline: Baseline) -> Iterator[Row]:
     last = Overflow(line, 100, nodes=[1], start=[1, 1], until_empty=[1])
     cases = {"balanced": last, "kroese-nicola": last, "miretskiy": Overflow(line, 100, nodes=[1])}
     for method, overflow in {**cases, "subsolution": tied(2), "reversal": tied(2)}.items():
-        rates = race(lambda o=overflow, m=method: moves_per_second(o, m, 1), baseline_rate(baseline, 2))
+        rates = race(lambda o=overflow, m=method: moves_per_second(o, m, 0.6), baseline_rate(baseline, 2))
         yield rate_row(f"{method}, 2 nodes / baseline.c", *rates, "1")
 
 

@@ -155,12 +155,12 @@ def settled_probability(overflow: Overflow) -> float | None:
     entries, edges = links(overflow.network, overflow.phase)
     if not goal.start.any() and (goal.ceilings[entries] <= 1).all():
         return 1.0
-    fed = reachable(edges, entries)
     held = goal.room
     if joins_shortest(overflow.network):  # Nobody joins a node that holds more than a full one.
         held = np.minimum(held, np.maximum(goal.start, room(overflow.network).min() + 1))
-    if np.isinf(held[goal.counted & fed]).any():
+    if np.isinf(held[goal.counted & entries]).any():
         return None
+    fed = reachable(edges, entries)
     # A node that outside arrivals never reach can hold only the customers who start upstream of it.
     upstream = goal.start[reachable(edges.T, goal.counted & ~fed)].sum()
     most = np.where(fed, held, np.minimum(held, upstream * reachable(edges, goal.start > 0)))

@@ -2,8 +2,10 @@
 
 import itertools
 import os
+import time
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
+from contextlib import suppress
 from typing import Any, TypeAlias
 
 from rareq.clock import Clock
@@ -55,6 +57,12 @@ class _Pool(Workers):
             return self.executor.submit(run_chunk, work, chunk, float("inf"), self.closed.is_set)
         return self.executor.submit(run_chunk, work, chunk, lease)
 
+    def finishes_soon(self, future: Any) -> bool:
+        """Wait a little for a future, and tell whether it is done."""
+        with suppress(TimeoutError):
+            future.exception(timeout=POLL_SECONDS)
+        return bool(future.done())
+
     def tallies(self, work: Work, chunks: Iterable[Chunk], clock: Clock, tick: Callable[[], bool]) -> Tallies:
         chunks = iter(chunks)
         pending: deque[tuple[Chunk, float, Any]] = deque()
@@ -70,11 +78,10 @@ class _Pool(Workers):
                 if not pending:
                     return
                 chunk, lease, future = pending[0]
-                try:
-                    tally = future.result(timeout=POLL_SECONDS)
-                except TimeoutError:
+                if not self.finishes_soon(future):
                     tick()
                     continue
+                tally = future.result()
                 if tally is None:
                     pending[0] = sent(chunk, 2 * lease)
                 else:
@@ -118,6 +125,12 @@ class _Cluster(_Pool):
             self._held = work, self.executor.submit(pickle.loads, pickle.dumps(work), pure=False)
         task = functools.partial(run_chunk, chunk=chunk, seconds=lease)
         return self.executor.submit(task, self._held[1], pure=False)
+
+    def finishes_soon(self, future: Any) -> bool:
+        # Dask's own timeout can fail when it runs out just as the result arrives.
+        if not future.done():
+            time.sleep(POLL_SECONDS / 10)
+        return bool(future.done())
 
     def close(self) -> None:
         self._held = None
