@@ -31,7 +31,8 @@ class Judge(Generic[Size]):
     def __init__(self, answer: Callable[[Size], Estimate], solve_seconds: Callable[[Size], float], run: Run) -> None:
         self._answer, self._solve_seconds, self._run = answer, solve_seconds, run
         self.known: dict[Size, Estimate] = {}
-        self.unsettled: set[Size] = set()
+        self.unsettled: set[Size] = set()  # Too close to the target to tell.
+        self.ties: set[tuple[Size, Size]] = set()  # Too close to each other.
         self._work: dict[Size, float] = {}  # Moves times the squared error.
 
     def estimate(self, size: Size, error: float = ROUGH) -> Estimate:
@@ -74,13 +75,13 @@ class Judge(Generic[Size]):
         return False
 
     def beats(self, size: Size, other: Size, finest: float) -> bool:
-        """Tell whether the first's value is surely the lower. If they stay too close, `size` joins `unsettled`."""
+        """Tell whether the first's value is surely the lower. If they stay too close, the pair joins `ties`."""
         for error in self._errors(finest):
             one, two = self._refined(size, error, RIVAL_MOVES), self._refined(other, error, RIVAL_MOVES)
             spread = math.hypot(one.relative_error, two.relative_error)
             if (verdict := _verdict(one.log10 - two.log10, spread)) or not spread:
                 return verdict < 0
-        self.unsettled.add(size)
+        self.ties.add((size, other))
         return False
 
     @staticmethod

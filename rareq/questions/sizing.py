@@ -68,7 +68,7 @@ def smallest_level(network: Model, probability: float, *, nodes: Any = None, **o
         with suppress(OutOfTime):
             if search.least(lambda level: level, guess, 1, most) is None:
                 raise ModelError(_out_of_reach(f"level {most:,}", target, judge.estimate(most), overload(mean)))
-        return search.result(lambda level: level == search.size - 1)
+        return search.result([level for level in judge.unsettled if level == search.size - 1])
 
 
 def size_buffers(network: Model, loss: float, **options: Any) -> Sizing:
@@ -108,7 +108,7 @@ def size_buffers(network: Model, loss: float, **options: Any) -> Sizing:
                 if not search.offer(smaller) and not search.offer(buffers.improved(smaller)):
                     break
             search.offer(buffers.improved(search.size))
-        return search.result(lambda split: sum(split) < sum(search.size) and split in search.refused)
+        return search.result([split for split in buffers.judge.unsettled if sum(split) < sum(search.size)])
 
 
 def allocate_buffers(network: Model, total: int, **options: Any) -> Sizing:
@@ -130,7 +130,7 @@ def allocate_buffers(network: Model, total: int, **options: Any) -> Sizing:
         with suppress(OutOfTime):
             search.size = buffers.improved(search.size)
         search.size = buffers.latest or search.size
-        return search.result(lambda split: split in buffers.neighbours(search.size, 1))
+        return search.result([split for split, other in buffers.judge.ties if other == search.size])
 
 
 class _Search(Generic[Size]):
@@ -139,14 +139,12 @@ class _Search(Generic[Size]):
     def __init__(self, judge: Judge[Size], run: Run, target: float, guess: Size, quantity: str) -> None:
         self._judge, self._run, self._target, self._quantity = judge, run, target, quantity
         self.size = guess
-        self.refused: set[Size] = set()
 
     def offer(self, size: Size) -> bool:
         """Take a size if it surely meets the target."""
         if self._judge.meets(size, self._target):
             self.size = size
             return True
-        self.refused.add(size)
         return False
 
     def least(self, size_of: Callable[[int], Size], guess: int, least: int, most: int) -> int | None:
@@ -155,7 +153,7 @@ class _Search(Generic[Size]):
 
         return least_meeting(lambda number: self.offer(size_of(number)), excess, guess, least, most)
 
-    def result(self, is_rival: Callable[[Size], bool]) -> Sizing:
+    def result(self, rivals: list[Size]) -> Sizing:
         """Return the size with an estimate as fine as was asked for, the whole search's cost, and what stayed open."""
         try:
             estimate = self._judge.estimate(self.size, self._run.options.relative_error)
@@ -165,7 +163,7 @@ class _Search(Generic[Size]):
             unknown = self._run.estimate(UNANSWERED, "auto", self._quantity)
             estimate = replace(self._judge.known.get(self.size, unknown), converged=False)
             notes = (*unknown.warnings, "The size is the best that had been found by then.")
-        for rival in sorted(filter(is_rival, self._judge.unsettled), key=self._judge.log10)[:1]:
+        for rival in sorted(rivals, key=self._judge.log10)[:1]:
             notes += (f"The error bar cannot settle whether {rival} would do as well, so {self.size} is kept.",)
         run = self._run
         estimate = replace(estimate, warnings=notes, events=run.events, seconds=run.clock.elapsed, seed=run.options.rng)

@@ -82,3 +82,11 @@ def test_what_an_overloaded_node_rules_out_is_refused():
 def test_bad_input_is_named(ask, message):
     with pytest.raises(rareq.ModelError, match=message):
         ask()
+
+
+def test_a_tie_between_splits_is_a_doubt_about_the_split_but_not_about_the_total():
+    twins = rareq.parallel([1, 1], [4, 4])
+    with pytest.warns(rareq.RareqWarning, match="cannot settle"):
+        assert sorted(allocate_buffers(twins, 31, method="reversal", rng=1).size) == [15, 16]
+    # A total of 31 loses 4.4e-10 either way, and one of 32 loses 1.7e-10.
+    assert size_buffers(twins, 3e-10, method="reversal", rng=1).size == (16, 16)
