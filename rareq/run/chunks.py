@@ -13,7 +13,7 @@ from rareq.engine.tally import Tally
 
 SLICE_SECONDS = 0.004
 """The nominal time of one call into a loop, between looks at the clock and at Ctrl-C."""
-SHORTEST_CHUNK, LONGEST_CHUNK = 0.004, 0.25
+SHORTEST_CHUNK, LONGEST_CHUNK = 0.004, 0.5
 """Nominal seconds. Long chunks hide a cluster's cost per task; short ones let a small job use several threads."""
 CHUNKS_PER_ROUND = 64
 FEWEST_CYCLES = 2_000
