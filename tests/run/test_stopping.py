@@ -1,6 +1,7 @@
 """It stops when told. Every job here would run for several seconds at least, and most for ever."""
 
 import _thread
+import signal
 import threading
 import time
 
@@ -49,13 +50,16 @@ def test_max_seconds(question):
 def test_ctrl_c(question, workers):
     pressed, before = [], threading.active_count()
     timer = threading.Timer(0.25, lambda: (pressed.append(time.perf_counter()), _thread.interrupt_main()))
+    # A process started in the background ignores Ctrl-C unless it is told not to.
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     timer.start()
     try:
         with pytest.raises(KeyboardInterrupt):
-            question(max_seconds=None, workers=workers, rng=1)
+            question(max_seconds=60, workers=workers, rng=1)
     finally:
         timer.cancel()
         timer.join()
+        signal.signal(signal.SIGINT, handler)
     assert time.perf_counter() - pressed[0] < PATIENCE
     assert threading.active_count() <= before
 
