@@ -21,8 +21,8 @@ def extension(source: Path) -> Extension:
     return Extension(
         ".".join(source.with_suffix("").parts),
         [source.as_posix()],
-        include_dirs=["rareq/engine"],
-        depends=[header.as_posix() for header in Path("rareq/engine").glob("*.h")],
+        include_dirs=["rareq/engine/lanes"],
+        depends=[header.as_posix() for header in Path("rareq/engine/lanes").glob("*.h")],
         extra_compile_args=[*FLAGS, *WIDE_FLAGS.get(source.stem, []), *SANITIZE, *(["-O1", "-g"] if SANITIZE else [])],
         extra_link_args=SANITIZE,
         define_macros=[("Py_LIMITED_API", "0x030B0000")],

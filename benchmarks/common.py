@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # "One core" holds for the linear algebra too.
 
 import rareq
-from rareq.engine.lanes import INSTRUCTION_SET
+from rareq.engine.lanes.builds import INSTRUCTION_SET
 
 HERE = Path(__file__).parent
 PUBLISHED: list[dict[str, Any]] = json.loads((HERE / "published.json").read_text())

@@ -18,7 +18,7 @@ from peers import (
 
 import rareq
 from rareq import Overflow, _core, estimate, parallel, tandem
-from rareq.engine import lanes
+from rareq.engine.lanes import builds
 
 Row = tuple[str, str, str, str, str]
 TIED = {2: (0.15, 0.35, 7), 3: (0.1, 0.2, 9), 4: (0.05, 0.2, 5)}
@@ -58,15 +58,15 @@ def baseline_rate(baseline: Baseline, queues: int) -> Callable[[], float]:
 
 
 def per_move(baseline: Baseline) -> Iterator[Row]:
-    chosen = lanes.BUILD
+    chosen = builds.BUILD
     for name in reversed(_core.instruction_sets()):
-        lanes.BUILD = lanes.build(name)
+        builds.BUILD = builds.build(name)
         for queues in (2, 4):
             overflow, method = tied(queues), rareq.methods.NicolaZaburnenko(TIED[queues][2])
             rates = race(lambda o=overflow, m=method: moves_per_second(o, m), baseline_rate(baseline, queues))
             target = {"avx512": "6", "avx2": "4", "baseline": "1"}[name]
             yield rate_row(f"nicola-zaburnenko, {queues} queues, {name} build / baseline.c", *rates, target)
-    lanes.BUILD = chosen
+    builds.BUILD = chosen
 
     line = tandem(1, [4, 2])
     last = Overflow(line, 100, nodes=[1], start=[1, 1], until_empty=[1])

@@ -1,6 +1,6 @@
 """The lanes as compiled for any processor, and the question of which wider builds this one can run."""
 
-include "engine/lanes.pxi"
+include "engine/lanes/lanes.pxi"
 
 
 cdef extern from *:

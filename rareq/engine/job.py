@@ -32,8 +32,8 @@ class Job:
     log_scale: float = 0.0
     # The size of a deviation that results may be too rare to show, in the results' own units. The error bar allows
     # for one such cycle more than were seen.
-    unseen: float = 0.0
+    unobserved_size: float = 0.0
     # The same for a far larger deviation: its size, and a bound on the share of the mean that all such make up.
-    remote: tuple[float, float] = (0.0, 0.0)
+    unobserved_tail: tuple[float, float] = (0.0, 0.0)
     tilt: Tilt | None = None  # The change of measure, if the state alone decides it.
     warnings: tuple[str, ...] = ()  # Why theory distrusts the method here.

@@ -12,7 +12,7 @@ class Tally(NamedTuple):
     hits: int = 0  # Cycles whose result was not 0.
     exponent: int = 0
     powers: tuple[float, ...] = (0.0, 0.0, 0.0, 0.0)
-    curbed: int = 0  # Cycles that met a bound on their memory or work, so that the result cannot be trusted.
+    truncated_cycles: int = 0  # Cycles that met a bound on their memory or work, so that the result cannot be trusted.
 
     def merged(self, other: "Tally") -> "Tally":
         """Return the sums over both sets of cycles."""
@@ -23,7 +23,7 @@ class Tally(NamedTuple):
             self.hits + other.hits,
             exponent,
             tuple(a + b for a, b in zip(self._powers_at(exponent), other._powers_at(exponent), strict=True)),
-            self.curbed + other.curbed,
+            self.truncated_cycles + other.truncated_cycles,
         )
 
     def _powers_at(self, exponent: int) -> list[float]:

@@ -12,7 +12,7 @@ from rareq.model.deadline import DeadlineTandem
 from rareq.model.distributions import Erlang, Hyperexponential, Timing
 from rareq.model.modulated import joins_shortest, phases_of, switching_of
 from rareq.model.network import Network
-from rareq.model.nodes import label, room
+from rareq.model.nodes import capacities_of, label
 from rareq.model.overflow import Overflow, checked_overflow, goal_of
 
 PROPERTY = 'P=? [ F "overflow" ]'
@@ -83,11 +83,11 @@ class _Source:
         yield 'label "overflow" = reached;'
 
     def _formulas(self) -> Iterator[str]:
-        goal, counted = self.goal, np.flatnonzero(self.goal.counted)
+        goal, in_level = self.goal, np.flatnonzero(self.goal.in_level)
         if math.isfinite(goal.total):
-            yield f"formula reached = {_sum(counted)} >= {goal.total:.0f};"
+            yield f"formula reached = {_sum(in_level)} >= {goal.total:.0f};"
         else:
-            yield f"formula reached = {' | '.join(f'x{node} >= {goal.limits[node]:.0f}' for node in counted)};"
+            yield f"formula reached = {' | '.join(f'x{node} >= {goal.node_levels[node]:.0f}' for node in in_level)};"
         yield f"formula watched = {_sum(self.overflow.until_empty)};"
         yield "formula running = !reached & !failed;"
         if joins_shortest(self.model):
@@ -96,7 +96,7 @@ class _Source:
 
     def _variables(self) -> Iterator[str]:
         start = self.goal.start
-        highest = np.maximum(np.minimum(self.goal.ceilings, room(self.model)), start)
+        highest = np.maximum(np.minimum(self.goal.ceilings, capacities_of(self.model)), start)
         for node in self.nodes:
             top = f"bound{node}" if node in self.truncations else f"{highest[node]:.0f}"
             name = f" // {self.model.names[node]!a}" if self.model.names else ""
@@ -132,13 +132,13 @@ class _Source:
                 f"{what} is {type(network.services[node]).__name__}, which is written to PRISM for one server only."
             )
         busy = "" if servers == 1 else f" * x{node}" if servers == math.inf else f" * min(x{node}, {servers})"
-        chances, watched = [*network.routing[node], float(network.exits[node])], [*self.goal.watched, False]
+        chances, until_empty = [*network.routing[node], float(network.exits[node])], [*self.goal.until_empty, False]
         outcomes = []
         for target in np.flatnonzero(chances).tolist():
             updates = [] if target == node else [f"(x{node}' = x{node} - 1)"]
             if target not in (node, network.size):
                 updates.append(self._join(target))
-            if watched[node] and not watched[target]:
+            if until_empty[node] and not until_empty[target]:
                 updates.append("(failed' = (watched = 1))")
             outcomes.append(_Command([], busy + ("" if chances[target] == 1 else f" * {chances[target]!r}"), updates))
         return self._timed(f"service{node}", stages, [f"x{node} > 0"], outcomes)
@@ -195,7 +195,7 @@ def _stages(timing: Timing, what: str) -> list[tuple[float, float]]:
 def _truncations(overflow: Overflow, truncation: int | None) -> dict[int, int]:
     """Return a capacity for each node that neither a level nor its own capacity bounds."""
     goal = goal_of(overflow)
-    nodes = np.flatnonzero(~goal.counted & np.isinf(room(overflow.network))).tolist()
+    nodes = np.flatnonzero(~goal.in_level & np.isinf(capacities_of(overflow.network))).tolist()
     if truncation is None:
         return _generous_bounds(overflow, nodes) if nodes else {}
     truncation = checks.count(truncation, "truncation")
@@ -209,8 +209,8 @@ def _generous_bounds(overflow: Overflow, nodes: list[int]) -> dict[int, int]:
     goal, networks = goal_of(overflow), phases_of(overflow.network)
     flows = np.mean([network.throughputs for network in networks], axis=0)
     offered = flows / np.mean([network.service_rates for network in networks], axis=0)
-    servers, levels = np.array(overflow.network.servers, dtype=float), goal.ceilings[goal.counted]
-    loads = offered[goal.counted] / np.minimum(servers[goal.counted], levels)
+    servers, levels = np.array(overflow.network.servers, dtype=float), goal.ceilings[goal.in_level]
+    loads = offered[goal.in_level] / np.minimum(servers[goal.in_level], levels)
     log_target = (levels * np.log(np.clip(loads, 1e-3, 1))).max() + math.log(NEGLIGIBLE)
     # A tail is geometric beyond the last server, and no slower than that beyond any earlier one.
     busy = np.minimum(servers, np.ceil(2 * offered) + 1)

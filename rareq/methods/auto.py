@@ -53,7 +53,7 @@ def choose(overflow: Overflow, run: Run) -> Choice | float:
     if Reversal().misfit(overflow) is None:
         job = Reversal().prepare(overflow, run)  # What is too large for it is so for every method.
         rare = job.log_scale < 0  # There is less than one entry to the overflow set in a cycle.
-        heaviest, late_share = job.remote
+        heaviest, late_share = job.unobserved_tail
         is_settled = heaviest <= LIGHT_WALK or late_share < run.options.relative_error / 2
         if rare and is_settled and first_entry_guess(overflow, job) > FAIR_SHARE:
             return Choice(Reversal(), job, 0.0)
@@ -107,10 +107,14 @@ def _timed(method: Method, job: Job, run: Run) -> Choice:
     allowance, cycles, seconds = PILOT_SECONDS / job.move_seconds, MIN_CYCLES // 8, math.inf
     while tally := run.pilot(job, cycles, allowance):
         measurement, moves = Measurement.of(tally, job), tally.moves + cycles
-        if tally.hits >= PILOT_HITS and not tally.curbed:
+        if tally.hits >= PILOT_HITS and not tally.truncated_cycles:
             wanted = cycles_wanted(measurement, measurement.relative_error, run.options.relative_error)
-            if job.remote[1] > run.options.relative_error:  # That allowance shrinks only once such cycles are due.
-                wanted = max(wanted, job.remote[0] / (run.options.relative_error * abs(measurement.mean) + 1e-300))
+            if (
+                job.unobserved_tail[1] > run.options.relative_error
+            ):  # That allowance shrinks only once such cycles are due.
+                wanted = max(
+                    wanted, job.unobserved_tail[0] / (run.options.relative_error * abs(measurement.mean) + 1e-300)
+                )
             seconds = wanted * moves / cycles * job.move_seconds
             if cycles >= MIN_CYCLES:
                 break

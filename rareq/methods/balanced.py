@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 from rareq.engine.job import Job
-from rareq.engine.lanes import MAX_MOVES, MAX_STACK_ENTRIES, Kernel, lanes_job
+from rareq.engine.lanes.tables import MAX_MOVES, MAX_STACK_ENTRIES, Kernel, lanes_job
 from rareq.methods.base import Method, not_jackson
 from rareq.model.moves import moves_of
 from rareq.model.network import Network
@@ -35,9 +35,9 @@ class Balanced(Method):
         last = [network.size - 1]
         if not (1 < network.size < MAX_MOVES and is_tandem(network) and network.arrivals[0]):
             return f"it needs a tandem of 2 to {MAX_MOVES - 1} nodes"
-        if set(network.servers) != {1} or np.isfinite(goal.room[1:]).any():
+        if set(network.servers) != {1} or np.isfinite(goal.binding_capacity[1:]).any():
             return "it needs one server at each node, and no finite buffer but the first"
-        if np.flatnonzero(goal.counted).tolist() != last or list(overflow.until_empty) != last:
+        if np.flatnonzero(goal.in_level).tolist() != last or list(overflow.until_empty) != last:
             return f"it needs the last node to overflow before it empties, with nodes={last} and until_empty={last}"
         if goal.start.max() > 1:
             return "it needs a start with at most one customer at each node"
@@ -46,10 +46,10 @@ class Balanced(Method):
         return overload(network)
 
     def prepare(self, overflow: Overflow, run: Run) -> Job:
-        moves, room = moves_of(overflow.network), goal_of(overflow).room[0]
+        moves, capacity = moves_of(overflow.network), goal_of(overflow).binding_capacity[0]
         moves = replace(moves, base=moves.base / moves.base.sum())
         arrival, first, second = moves.base[0, :3]
         # The thesis's text boosts the transfer only if first < second. Its tables also do at a tie, if finite.
-        boosted = first < second or (first == second and np.isfinite(room))
-        table = np.array([arrival / (arrival + second), 0.5 * boosted, (first <= second) / room])
+        boosted = first < second or (first == second and np.isfinite(capacity))
+        table = np.array([arrival / (arrival + second), 0.5 * boosted, (first <= second) / capacity])
         return lanes_job(overflow, moves, Kernel.BALANCED, table)

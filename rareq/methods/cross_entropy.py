@@ -9,7 +9,7 @@ import numpy as np
 
 from rareq.arrays import Floats, Ints
 from rareq.engine.job import Job
-from rareq.engine.lanes import Kernel
+from rareq.engine.lanes.tables import Kernel
 from rareq.methods.base import Method
 from rareq.methods.tabulated import factor_job, factors_of, not_tabular
 from rareq.model import checks
@@ -61,7 +61,7 @@ class CrossEntropy(Method):
     def _shape(self, overflow: Overflow, moves: Moves) -> tuple[int, ...] | None:
         goal = goal_of(overflow)
         for layers in [self.layers] if self.layers else range(LAYERS, 1, -1):
-            extent = np.minimum(np.minimum(goal.room, goal.ceilings), layers)
+            extent = np.minimum(np.minimum(goal.binding_capacity, goal.ceilings), layers)
             shape = (len(moves.base), *(int(count) + 1 for count in extent), len(moves))
             if math.prod(shape) <= MAX_ENTRIES:
                 return shape
@@ -74,7 +74,7 @@ class CrossEntropy(Method):
         learner = _Learner(moves, shape)
         for stage in _stages(overflow):
             loop, _ = run.rehearse(factor_job(stage, moves, learner.table, Kernel.TRAINING), CYCLES, MAX_MOVES)
-            learner.learn(loop.lessons)  # type: ignore[attr-defined]
+            learner.learn(loop.transition_weights)  # type: ignore[attr-defined]
         job = factor_job(overflow, moves, learner.table)
         if learner.known[learner.parents != np.arange(len(learner.known))].all():
             return job
@@ -96,13 +96,13 @@ class _Learner:
         states[np.arange(len(states)), states.argmax(axis=1)] -= states.max(axis=1) > 1
         self.parents: Ints = np.ravel_multi_index((phases, *states.T), shape[:-1])
 
-    def learn(self, lessons: Floats) -> None:
+    def learn(self, transition_weights: Floats) -> None:
         """Take a step toward the weighted frequencies of the moves on the paths that overflowed."""
-        lessons = lessons.reshape(*self.rows.shape, 4)
-        weights, squares = lessons[:, 0, 1], lessons[:, 0, 2]
+        transition_weights = transition_weights.reshape(*self.rows.shape, 4)
+        weights, squares = transition_weights[:, 0, 1], transition_weights[:, 0, 2]
         paths = np.divide(weights**2, squares, out=np.zeros_like(weights), where=squares > 0)
         step = (STEP * paths / (paths + EVIDENCE))[:, None]
-        chances = (1 - step) * _normalised(self.own * self.rows) + step * _normalised(lessons[:, :, 0])
+        chances = (1 - step) * _normalised(self.own * self.rows) + step * _normalised(transition_weights[:, :, 0])
         self.rows[:] = factors_of(np.maximum(chances, FLOOR * self.own), self.own)
         self.known |= paths >= EVIDENCE
         # A class without evidence copies its neighbour on the side of the empty network.
@@ -120,11 +120,11 @@ def _stages(overflow: Overflow) -> Iterator[Overflow]:
     """Yield the events to train on: levels 4, 6, 9 and so on above the start, and then the real one several times."""
     goal = goal_of(overflow)
     shared = isinstance(overflow.level, int)
-    starts = np.array([goal.start[goal.counted].sum()]) if shared else goal.start[goal.counted]
-    gaps = (np.array([goal.total]) if shared else goal.ceilings[goal.counted]) - starts
+    starts = np.array([goal.start[goal.in_level].sum()]) if shared else goal.start[goal.in_level]
+    gaps = (np.array([goal.total]) if shared else goal.ceilings[goal.in_level]) - starts
     gap = 4
     while gap < gaps.min():
         levels = (starts + np.ceil(gaps * gap / gaps.min())).tolist()
-        yield replace(overflow, level=levels[0] if shared else levels, nodes=tuple(np.flatnonzero(goal.counted)))
+        yield replace(overflow, level=levels[0] if shared else levels, nodes=tuple(np.flatnonzero(goal.in_level)))
         gap = math.ceil(1.5 * gap)
     yield from [overflow] * FINAL_ROUNDS

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from rareq.engine.job import Job
-from rareq.engine.lanes import FEW_MOVES
-from rareq.methods import guided, timed
+from rareq.engine.lanes.tables import FEW_MOVES
 from rareq.methods.base import Method
 from rareq.methods.fixed import fixed_job
+from rareq.methods.splitting import events, markov
 from rareq.model.modulated import is_jackson, is_markov
 from rareq.model.moves import moves_of
 from rareq.model.overflow import Overflow
@@ -25,8 +25,8 @@ class Crude(Method):
 
     def prepare(self, overflow: Overflow, run: Run) -> Job:
         if not is_markov(overflow.network):
-            return timed.crude_job(overflow)
+            return events.crude_job(overflow)
         moves = moves_of(overflow.network)
         if is_jackson(overflow.network) or len(moves) <= FEW_MOVES:
             return fixed_job(overflow, moves)
-        return guided.crude_job(overflow)
+        return markov.crude_job(overflow)

@@ -80,7 +80,7 @@ class Custom(Method):
             for move in np.flatnonzero(own.any(axis=0)).tolist():
                 after, after_phases = moves.after(move, states, phases)
                 hits = goal.reached(after)
-                fails = ~hits & states[:, goal.watched].any(axis=1) & ~after[:, goal.watched].any(axis=1)
+                fails = ~hits & states[:, goal.until_empty].any(axis=1) & ~after[:, goal.until_empty].any(axis=1)
                 possible, forbidden = own[:, move] > 0, tilted[:, move] == 0
                 _refuse_forbidden(overflow, moves, move, states, possible & forbidden & (~fails | ~tilted.any(axis=1)))
                 neighbours.append(np.column_stack([after_phases, np.minimum(after, extent)])[possible & ~hits & ~fails])
@@ -92,8 +92,10 @@ class Custom(Method):
     def _extent(self, goal: Goal) -> Ints:
         if isinstance(self.extent, tuple) and len(self.extent) != len(goal.start):
             raise ModelError(f"extent must have {len(goal.start)} entries, one for each node, got {len(self.extent)}.")
-        wanted = self.extent or np.where(goal.counted, np.inf, goal.start + 3 * goal.ceilings[goal.counted].max() + 50)
-        extent = np.minimum(np.minimum(goal.room, np.maximum(goal.ceilings - 1, 1)), wanted)
+        wanted = self.extent or np.where(
+            goal.in_level, np.inf, goal.start + 3 * goal.ceilings[goal.in_level].max() + 50
+        )
+        extent = np.minimum(np.minimum(goal.binding_capacity, np.maximum(goal.ceilings - 1, 1)), wanted)
         if np.prod(extent + 1) > MAX_STATES:
             raise TooLargeError(
                 f"`rates` would be tabulated over {np.prod(extent + 1):,.0f} states, and the limit is {MAX_STATES:,}. "

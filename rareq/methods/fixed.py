@@ -3,9 +3,9 @@
 import numpy as np
 
 from rareq.arrays import Floats, Ints
+from rareq.engine.jackson.sparse import sparse_job
 from rareq.engine.job import Job
-from rareq.engine.lanes import FEW_MOVES, Kernel, lanes_job
-from rareq.engine.sparse import sparse_job
+from rareq.engine.lanes.tables import FEW_MOVES, Kernel, lanes_job
 from rareq.model.moves import Moves
 from rareq.model.overflow import Overflow
 

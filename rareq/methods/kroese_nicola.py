@@ -34,12 +34,12 @@ class KroeseNicola(Method):
         network, goal = overflow.network, goal_of(overflow)
         if reason := not_tabular(network):
             return reason
-        if not is_tandem(network) or goal.counted[:-1].any():
+        if not is_tandem(network) or goal.in_level[:-1].any():
             return "it needs a tandem with a level on its last node alone"
         if math.inf in network.servers:
             return "it needs a finite number of servers at each node"
         moves = moves_of(network)
-        if network.size > 2 and np.isinf(goal.room[:-1]).any():
+        if network.size > 2 and np.isinf(goal.binding_capacity[:-1]).any():
             return "beyond two nodes it needs finite buffers before the last"
         if len(moves.base) * math.prod(_followed(moves, goal) + 1) > MAX_BACKGROUND:
             return f"it needs at most {MAX_BACKGROUND:,} states of the phase and the earlier queues"
@@ -48,7 +48,7 @@ class KroeseNicola(Method):
     def prepare(self, overflow: Overflow, run: Run) -> Job:
         goal, moves, tandem = goal_of(overflow), moves_of(overflow.network), Tandem.of(overflow.network)
         followed = _followed(moves, goal)
-        cut = followed < goal.room[:-1]
+        cut = followed < goal.binding_capacity[:-1]
         if tandem and cut[0]:
             factors = _unbounded_factors(tandem, int(followed[0]))
         else:
@@ -59,7 +59,7 @@ class KroeseNicola(Method):
             ]
         job = factor_job(overflow, moves, factors[..., None, :])
         climbs_at_once = tandem is not None and tandem.second < tandem.first
-        if goal.watched[:-1].any() or (cut.any() and not goal.start[-1] and not climbs_at_once):
+        if goal.until_empty[:-1].any() or (cut.any() and not goal.start[-1] and not climbs_at_once):
             doubt = "This tilt may have infinite variance: it takes no account of the last node being empty."
             return replace(job, warnings=(doubt,))
         return job
@@ -69,7 +69,7 @@ def _followed(moves: Moves, goal: Goal) -> Floats:
     """Return how far each earlier queue is followed: to its capacity, but not so far that an eigenvector overflows."""
     rates = moves.base[moves.base > 0]
     reach = 300 / math.log(2 * moves.servers.max() * rates.max() / rates.min())
-    return np.minimum(goal.room[:-1], max(int(min(reach, 6 * goal.total + 100)), 4))
+    return np.minimum(goal.binding_capacity[:-1], max(int(min(reach, 6 * goal.total + 100)), 4))
 
 
 def _unbounded_factors(tandem: Tandem, extent: int) -> Floats:

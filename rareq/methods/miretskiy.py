@@ -94,7 +94,7 @@ class Miretskiy(Method):
 def second_buffer_tandem(overflow: Overflow) -> Tandem | None:
     """Return the tandem's rates if the event is the one that these schemes, and their theory, are about."""
     goal = goal_of(overflow)
-    fits = goal.counted.tolist() == [False, True] and goal.watched.all() and np.isinf(goal.room).all()
+    fits = goal.in_level.tolist() == [False, True] and goal.until_empty.all() and np.isinf(goal.binding_capacity).all()
     return Tandem.of(overflow.network) if fits else None
 
 

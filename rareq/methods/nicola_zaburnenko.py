@@ -8,7 +8,7 @@ import numpy as np
 
 from rareq.arrays import Floats, Ints
 from rareq.engine.job import Job
-from rareq.engine.lanes import MAX_MOVES, Kernel, lanes_job
+from rareq.engine.lanes.tables import MAX_MOVES, Kernel, lanes_job
 from rareq.errors import ModelError
 from rareq.methods.base import Method, not_jackson
 from rareq.model import checks
@@ -45,7 +45,7 @@ class NicolaZaburnenko(Method):
         if reason := not_jackson(network):
             return reason
         assert isinstance(network, Network)
-        if network.routing_matrix.any() or set(network.servers) != {1} or np.isfinite(goal.room).any():
+        if network.routing_matrix.any() or set(network.servers) != {1} or np.isfinite(goal.binding_capacity).any():
             return "it needs parallel queues, each with one server and an unbounded buffer"
         if not network.arrival_rates.any():
             return "it needs arrivals"
@@ -59,7 +59,7 @@ class NicolaZaburnenko(Method):
         size, arrivals, services = network.size, network.arrival_rates, network.service_rates
         if isinstance(self.layers, tuple) and len(self.layers) != size:
             raise ModelError(f"layers must have {size} entries, one for each node, got {len(self.layers)}.")
-        pushed = goal.counted & (arrivals > 0) & (arrivals < services)
+        pushed = goal.in_level & (arrivals > 0) & (arrivals < services)
         advised = np.ones(size)
         if pushed.any():
             advised[pushed] = advised_layers(arrivals[pushed], services[pushed], goal.total)

@@ -6,9 +6,9 @@ from typing import ClassVar
 import numpy as np
 
 from rareq.engine.job import Job
-from rareq.methods import timed
 from rareq.methods.base import Method, not_jackson
 from rareq.methods.fixed import fixed_job
+from rareq.methods.splitting import events
 from rareq.model.modulated import is_markov
 from rareq.model.moves import moves_of
 from rareq.model.network import Network
@@ -29,28 +29,28 @@ class ParekhWalrand(Method):
     name: ClassVar[str] = "parekh-walrand"
 
     def misfit(self, overflow: Overflow) -> str | None:
-        return not_jackson(overflow.network) if is_markov(overflow.network) else timed.twist_misfit(overflow)
+        return not_jackson(overflow.network) if is_markov(overflow.network) else events.why_not_tilt(overflow)
 
     def prepare(self, overflow: Overflow, run: Run) -> Job:
         network, goal = overflow.network, goal_of(overflow)
         if not is_markov(network):
-            return timed.twist_job(overflow, run)
+            return events.tilt_job(overflow, run)
         assert isinstance(network, Network)
         ranked = bottlenecks(network, goal)
         if not ranked:
             return fixed_job(overflow, moves_of(network))
         job = fixed_job(overflow, moves_of(network), filling_tilts(network, ranked[0]))
-        doubt = _doubt(network, goal, ranked)
+        doubt = _variance_warning(network, goal, ranked)
         return replace(job, warnings=(f"This tilt may have infinite variance: {doubt}.",)) if doubt else job
 
 
-def _doubt(network: Network, goal: Goal, ranked: list[Bottleneck]) -> str | None:
+def _variance_warning(network: Network, goal: Goal, ranked: list[Bottleneck]) -> str | None:
     """Say why the tilt is unsafe, by a rule of thumb: every other load must be below the bottleneck's, squared."""
     first = ranked[0]
     if first.load >= 1:
         return None  # Nothing is tilted.
     name = label(network.names, first.node)
-    if np.isfinite(goal.room).any():
+    if np.isfinite(goal.binding_capacity).any():
         return "it takes no account of finite buffers"
     if goal.start.sum() > 1 and network.size > 1:
         return "it takes no account of the customers in `start`"

@@ -10,15 +10,15 @@ import numpy as np
 from rareq import reference
 from rareq.engine.job import Job
 from rareq.errors import ModelError, TooLargeError, UnsupportedError
-from rareq.methods import guided
 from rareq.methods.base import Method, not_markov
+from rareq.methods.splitting import markov
 from rareq.methods.tabulated import not_tabular, tabulated_job
 from rareq.model import checks
 from rareq.model.modulated import joins_shortest, switching_of
 from rareq.model.moves import Moves, moves_of
 from rareq.model.overflow import Overflow, goal_of
 from rareq.run.run import Run
-from rareq.theory.twisting import phase_sets
+from rareq.theory.tilting import phase_sets
 
 MOST_TABULATED = 150_000
 """States times pieces. A larger table takes longer to build than it saves."""
@@ -57,44 +57,46 @@ class Subsolution(Method):
 
     def prepare(self, overflow: Overflow, run: Run) -> Job:
         goal, moves = goal_of(overflow), moves_of(overflow.network)
-        faces = guided.faces_of(overflow, moves, run.check)
-        offset, variance = _tuned(overflow, moves, faces, self.offset, run)
-        guide = faces.guide(offset)
-        tilt = partial(guide.tilt, moves)
-        extent = np.minimum.reduce([goal.ceilings, moves.room, goal.start + 2 * goal.ceilings.min() + 16])
-        entries = np.log(extent + 1).sum() + math.log(len(moves.base) * len(guide.log_weights))
+        boundary = markov.boundary_terms_of(overflow, moves, run.check)
+        offset, variance = _tuned(overflow, moves, boundary, self.offset, run)
+        importance = boundary.importance(offset)
+        tilt = partial(importance.tilt, moves)
+        extent = np.minimum.reduce([goal.ceilings, moves.capacity, goal.start + 2 * goal.ceilings.min() + 16])
+        entries = np.log(extent + 1).sum() + math.log(len(moves.base) * len(importance.log_weights))
         if entries < math.log(MOST_TABULATED) and not not_tabular(overflow.network):
             job = tabulated_job(overflow, tilt, extent.astype(np.int64), run)
         else:
-            course = guided.course_of(goal, overflow.phase, moves)
-            job = replace(guided.walk_job(guided.tables_of(moves, course, guide, tilted=True, splits=False)), tilt=tilt)
-        doubt = _doubt(overflow, faces, variance, is_chosen=self.offset is None)
+            course = markov.course_of(goal, overflow.phase, moves)
+            job = replace(
+                markov.markov_job(markov.tables_of(moves, course, importance, tilted=True, splits=False)), tilt=tilt
+            )
+        doubt = _variance_warning(overflow, boundary, variance, is_chosen=self.offset is None)
         note = f"This subsolution may have a far larger variance than it shows: {doubt}."
         return replace(job, warnings=(note,)) if doubt else job
 
 
 def _tuned(
-    overflow: Overflow, moves: Moves, faces: "guided.Faces", given: float | None, run: Run
+    overflow: Overflow, moves: Moves, boundary: "markov.BoundaryTerms", given: float | None, run: Run
 ) -> tuple[float, float | None]:
     """Return the offset, and the exact relative variance that it has at a low level if that can be found."""
     goal = goal_of(overflow)
     level = goal.ceilings.min()
-    fallback = max(math.log(0.3 * level), 2 + (not goal.counted.all())) if given is None else given
+    fallback = max(math.log(0.3 * level), 2 + (not goal.in_level.all())) if given is None else given
     low = _lowered(overflow, TUNING_STATES / len(moves.base))
     if low is None or reference.planned_seconds(low) > TUNING_SECONDS:
         return fallback, None
     # The best offset grows with the logarithm of the level.
-    shift, low_faces = math.log(level / goal_of(low).ceilings.min()), guided.faces_of(low, moves, run.check)
+    shift, low_boundary = math.log(level / goal_of(low).ceilings.min()), markov.boundary_terms_of(low, moves, run.check)
 
     @cache
     def variance(offset: float) -> float:
         return reference.relative_variance(
-            low, partial(low_faces.guide(offset - shift).tilt, moves), run.clock, TUNING_SECONDS
+            low, partial(low_boundary.importance(offset - shift).tilt, moves), run.clock, TUNING_SECONDS
         )
 
     try:
         best = fallback
-        for step in (-1, 1) if given is None and len(faces.faces) > 1 else ():
+        for step in (-1, 1) if given is None and len(boundary.members) > 1 else ():
             while shift <= best + step <= fallback + 3 and variance(best + step) < 0.9 * variance(best):
                 best += step
         if given is None and variance(best) == math.inf:
@@ -109,8 +111,8 @@ def _lowered(overflow: Overflow, states: float) -> Overflow | None:
     goal, size = goal_of(overflow), overflow.network.size
     if size > 4:
         return None
-    sharing = math.factorial(goal.counted.sum()) if math.isfinite(goal.total) else 1
-    level = goal.ceilings[goal.counted].max()
+    sharing = math.factorial(goal.in_level.sum()) if math.isfinite(goal.total) else 1
+    level = goal.ceilings[goal.in_level].max()
     scale = min((states * sharing) ** (1 / size) / level, 1)
     if scale < 1 and scale * goal.ceilings.min() < 10:
         return None
@@ -126,23 +128,25 @@ def _lowered(overflow: Overflow, states: float) -> Overflow | None:
     return None if goal_of(low).reached(goal_of(low).start) else low
 
 
-def _doubt(overflow: Overflow, faces: "guided.Faces", variance: float | None, *, is_chosen: bool) -> str | None:
+def _variance_warning(
+    overflow: Overflow, boundary: "markov.BoundaryTerms", variance: float | None, *, is_chosen: bool
+) -> str | None:
     """Say why the tilt may be unsafe."""
-    model, goal, main = overflow.network, goal_of(overflow), faces.faces[0].piece
+    model, goal, main = overflow.network, goal_of(overflow), boundary.members[0].term
     is_network, is_unchecked = model.size > 1, variance is None
     reasons = {
         f"its exact relative variance is {variance or 0:.3g} even at a low level": (variance or 0) > SAFE_VARIANCE,
-        "it takes no account of finite buffers": np.isfinite(goal.room).any(),
-        "an overloaded node may keep the network from emptying": faces.can_escape,
-        "the network needs more pieces than it can blend": not faces.is_complete,
+        "it takes no account of finite buffers": np.isfinite(goal.binding_capacity).any(),
+        "an overloaded node may keep the network from emptying": boundary.can_escape,
+        "the network needs more pieces than it can blend": not boundary.is_complete,
         "some phases never come back": len(phase_sets(switching_of(model), overflow.phase)) > 1,
         "its pieces are made for a busy cycle": is_network
-        and (goal.start.sum() > 2 or not goal.watched[goal.counted].all()),
+        and (goal.start.sum() > 2 or not goal.until_empty[goal.in_level].all()),
         "this offset could not be checked": is_unchecked and not is_chosen,
-        "its offsets may not keep the pieces apart under this routing": is_unchecked and faces.is_tangled,
+        "its offsets may not keep the pieces apart under this routing": is_unchecked and boundary.is_tangled,
         "it takes little account of idle servers": is_unchecked and is_network and max(model.servers) > 1,
         "it also favours customers who are too far upstream to arrive in time": is_unchecked
-        and (main.gains[~goal.counted, -1] ** 2 > main.gains.max()).sum() > 2,
+        and (main.factors[~goal.in_level, -1] ** 2 > main.factors.max()).sum() > 2,
         "the phases differ too much for one offset": is_unchecked and np.ptp(np.log10(main.phase_factors)) > 2,
     }
     return next((reason for reason, holds in reasons.items() if holds), None)

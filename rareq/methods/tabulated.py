@@ -7,7 +7,7 @@ import numpy as np
 
 from rareq.arrays import Floats, Ints
 from rareq.engine.job import Job
-from rareq.engine.lanes import MAX_MOVES, Kernel, lanes_job
+from rareq.engine.lanes.tables import MAX_MOVES, Kernel, lanes_job
 from rareq.errors import TooLargeError
 from rareq.methods.base import not_markov
 from rareq.model.modulated import Model

@@ -39,7 +39,7 @@ def vetted(measurement: Measurement, method: Method, job: Job, overflow: Overflo
         elif exact is not None:
             doubts = ()
     # Reversal's results are bounded but for its roulette, and its error bar allows for the ones that are rare.
-    if measurement.dominance > DOMINATED and not isinstance(method, Reversal):
+    if measurement.variance_of_variance > DOMINATED and not isinstance(method, Reversal):
         doubts += (DOMINATED_WARNING,)
     if doubts or (not measurement.hits and measurement.cycles):
         doubts += (_advice(method, overflow, run),)

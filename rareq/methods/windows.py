@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from rareq.arrays import Floats
+from rareq.engine.jackson.sparse import window_job
 from rareq.engine.job import Job
-from rareq.engine.sparse import window_job
 from rareq.model.moves import moves_of
 from rareq.model.network import Network
-from rareq.model.nodes import room
+from rareq.model.nodes import capacities_of
 from rareq.run.run import Run
 from rareq.theory.product_form import Flows, overload, relaxation_times
 
@@ -40,12 +40,12 @@ class Typical(NamedTuple):
 
 def seldom_recurs(network: Network) -> bool:
     """Tell whether a network whose unbounded nodes are all stable is too large for regenerative cycles."""
-    capacities = room(network)
+    capacities = capacities_of(network)
     return not overload(network, np.isinf(capacities)) and Typical.of(network, capacities)[1] > math.log(LONG_CYCLE)
 
 
 def loss_job(network: Network, nodes: tuple[int, ...], run: Run) -> Job:
-    capacities = room(network)
+    capacities = capacities_of(network)
     settling = (2 - math.log(run.options.relative_error)) * relaxation_times(network, capacities).sum()
     warm_up = math.ceil(min(settling * network.arrival_rates.sum(), 1e15))
     lossy = np.isin(np.arange(network.size), nodes)

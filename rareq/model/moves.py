@@ -8,7 +8,7 @@ import numpy as np
 
 from rareq.arrays import Floats, Ints
 from rareq.model.modulated import Model, joins_shortest, phases_of, switching_of
-from rareq.model.nodes import room
+from rareq.model.nodes import capacities_of
 
 OUTSIDE = -1
 """The source of an arrival, and the destination of a customer who leaves."""
@@ -36,7 +36,7 @@ class Moves:
     shift: Ints
     base: Floats  # (phases, moves): the rate of one busy server, of the arrival stream, or of the switch.
     servers: Floats
-    room: Floats
+    capacity: Floats
     shortest: bool  # Each arrival move has the whole stream's rate, which the shortest queues share equally.
 
     def __len__(self) -> int:
@@ -48,7 +48,7 @@ class Moves:
 
     def rates(self, states: Ints, phases: Ints) -> Floats:
         """Return the model's own rate of each move (n, moves) in the given states (n, nodes) and phases (n,)."""
-        admitted = (states < self.room).astype(float)
+        admitted = (states < self.capacity).astype(float)
         if self.shortest:
             fewest = states == states.min(axis=1, keepdims=True)
             admitted *= fewest / fewest.sum(axis=1, keepdims=True)
@@ -62,7 +62,7 @@ class Moves:
         if source != OUTSIDE:
             states[:, source] -= 1
         if destination != OUTSIDE:
-            states[:, destination] += states[:, destination] < self.room[destination]
+            states[:, destination] += states[:, destination] < self.capacity[destination]
         return states, (phases + self.shift[move]) % len(self.base)
 
 
@@ -95,6 +95,6 @@ def moves_of(model: Model) -> Moves:
         shift=np.concatenate([np.zeros(len(entries) + len(sources), dtype=np.int64), shifts]),
         base=np.column_stack([arrivals[:, entries], services, by_shift[:, shifts]]),
         servers=np.array(model.servers, dtype=float),
-        room=room(model),
+        capacity=capacities_of(model),
         shortest=shortest,
     )

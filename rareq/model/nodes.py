@@ -26,13 +26,13 @@ class Nodes(Value):
         return len(self.servers)
 
     @cached_property
-    def _room(self) -> Floats:
+    def _capacities(self) -> Floats:
         return frozen(np.array([math.inf if places is None else places for places in self.capacities], dtype=float))
 
 
-def room(model: Nodes) -> Floats:
+def capacities_of(model: Nodes) -> Floats:
     """Return the capacities as an array, with inf for an unbounded node."""
-    return model._room
+    return model._capacities
 
 
 def label(names: tuple[str, ...] | None, node: int) -> str:

@@ -13,7 +13,7 @@ from rareq.model import checks
 from rareq.model.deadline import DeadlineTandem
 from rareq.model.graph import reachable
 from rareq.model.modulated import Model, checked_model, joins_shortest, phases_of, switching_of, visited_phases
-from rareq.model.nodes import label, node_indices, room
+from rareq.model.nodes import capacities_of, label, node_indices
 from rareq.model.value import Value
 
 
@@ -99,26 +99,28 @@ class Goal:
     Either `total` is inf or all `limits` are. A level on one node alone is always given as a `total`.
     """
 
-    counted: Flags  # The nodes that have a level, shared or their own.
+    in_level: Flags  # The nodes that have a level, shared or their own.
     total: float
-    limits: Floats
-    watched: Flags  # The `until_empty` nodes.
+    node_levels: Floats
+    until_empty: Flags  # The `until_empty` nodes.
     start: Ints
-    room: Floats  # Capacities, with inf also for one that cannot turn a customer away before the level is reached.
+    binding_capacity: (
+        Floats  # Capacities, with inf also for one that cannot turn a customer away before the level is reached.
+    )
 
     @property
     def ceilings(self) -> Floats:
         """The count at which each node overflows by itself; inf if it has no level."""
-        return np.where(self.counted, np.minimum(self.limits, self.total), math.inf)
+        return np.where(self.in_level, np.minimum(self.node_levels, self.total), math.inf)
 
     @property
     def is_busy_cycle(self) -> bool:
         """Whether the attempt runs from the empty network to the empty network."""
-        return bool(self.watched.all() and not self.start.any())
+        return bool(self.until_empty.all() and not self.start.any())
 
     def reached(self, states: Ints) -> Flags:
         """Tell which states overflow. The last axis runs over the nodes."""
-        return (states[..., self.counted].sum(axis=-1) >= self.total) | (states >= self.limits).any(axis=-1)
+        return (states[..., self.in_level].sum(axis=-1) >= self.total) | (states >= self.node_levels).any(axis=-1)
 
 
 def goal_of(overflow: Overflow) -> Goal:
@@ -147,7 +149,7 @@ def links(model: Model, phase: int) -> tuple[Flags, Flags]:
     return entries, edges
 
 
-def settled_probability(overflow: Overflow) -> float | None:
+def trivial_probability(overflow: Overflow) -> float | None:
     """Return 1 or 0 where the structure alone decides the event, and None where it does not."""
     goal = goal_of(overflow)
     if goal.reached(goal.start):
@@ -155,17 +157,17 @@ def settled_probability(overflow: Overflow) -> float | None:
     entries, edges = links(overflow.network, overflow.phase)
     if not goal.start.any() and (goal.ceilings[entries] <= 1).all():
         return 1.0
-    held = goal.room
+    held = goal.binding_capacity
     if joins_shortest(overflow.network):  # Nobody joins a node that holds more than a full one.
-        held = np.minimum(held, np.maximum(goal.start, room(overflow.network).min() + 1))
-    if np.isinf(held[goal.counted & entries]).any():
+        held = np.minimum(held, np.maximum(goal.start, capacities_of(overflow.network).min() + 1))
+    if np.isinf(held[goal.in_level & entries]).any():
         return None
     fed = reachable(edges, entries)
     # A node that outside arrivals never reach can hold only the customers who start upstream of it.
-    upstream = goal.start[reachable(edges.T, goal.counted & ~fed)].sum()
+    upstream = goal.start[reachable(edges.T, goal.in_level & ~fed)].sum()
     most = np.where(fed, held, np.minimum(held, upstream * reachable(edges, goal.start > 0)))
-    together = most[goal.counted & fed].sum() + min(most[goal.counted & ~fed].sum(), upstream)
-    possible = together >= goal.total if math.isfinite(goal.total) else (most >= goal.limits)[goal.counted].any()
+    together = most[goal.in_level & fed].sum() + min(most[goal.in_level & ~fed].sum(), upstream)
+    possible = together >= goal.total if math.isfinite(goal.total) else (most >= goal.node_levels)[goal.in_level].any()
     return None if possible else 0.0
 
 
@@ -191,20 +193,20 @@ def check_working(model: Model, phase: int, *, needs_arrivals: bool) -> None:
 
 def _goal(overflow: Overflow) -> Goal:
     size = overflow.network.size
-    counted, watched, limits = np.zeros(size, dtype=bool), np.zeros(size, dtype=bool), np.full(size, math.inf)
-    watched[list(overflow.until_empty)] = True
+    in_level, until_empty, limits = np.zeros(size, dtype=bool), np.zeros(size, dtype=bool), np.full(size, math.inf)
+    until_empty[list(overflow.until_empty)] = True
     if isinstance(overflow.level, int):
-        counted[list(overflow.nodes)] = True
+        in_level[list(overflow.nodes)] = True
         total = float(overflow.level)
     else:
         limits[list(overflow.nodes)] = [level or math.inf for level in overflow.level]
-        counted, total = np.isfinite(limits), math.inf
-        if counted.sum() == 1:
+        in_level, total = np.isfinite(limits), math.inf
+        if in_level.sum() == 1:
             total, limits = float(limits.min()), np.full(size, math.inf)
-    capacities = room(overflow.network)
-    binding = np.where(counted & (capacities >= np.minimum(limits, total)), math.inf, capacities)
+    capacities = capacities_of(overflow.network)
+    binding = np.where(in_level & (capacities >= np.minimum(limits, total)), math.inf, capacities)
     start = np.array(overflow.start or [0] * size, dtype=np.int64)
-    return Goal(frozen(counted), total, frozen(limits), frozen(watched), frozen(start), frozen(binding))
+    return Goal(frozen(in_level), total, frozen(limits), frozen(until_empty), frozen(start), frozen(binding))
 
 
 def _checked_levels(model: Model, level: Any, nodes: tuple[int, ...]) -> tuple[int | None, ...]:

@@ -9,7 +9,7 @@ from rareq.errors import ModelError, TooLargeError, UnsupportedError
 from rareq.methods.base import Method
 from rareq.methods.registry import applicable, require_fit, resolve
 from rareq.model import checks
-from rareq.model.overflow import Overflow, checked_overflow, settled_probability
+from rareq.model.overflow import Overflow, checked_overflow, trivial_probability
 from rareq.questions.probability import probability
 from rareq.run.measurement import UNANSWERED
 from rareq.run.options import Options
@@ -102,7 +102,7 @@ def relative_variance(overflow: Overflow, method: Any) -> float:
     8.39
     """
     chosen = resolve(method)
-    if settled_probability(checked_overflow(overflow)) is not None or chosen == "exact":
+    if trivial_probability(checked_overflow(overflow)) is not None or chosen == "exact":
         return 0.0
     if isinstance(chosen, str):
         raise ModelError(f"relative_variance needs one method, not 'auto'. Those that fit are {applicable(overflow)}.")

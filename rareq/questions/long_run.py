@@ -13,19 +13,19 @@ from rareq import reference
 from rareq.clock import OutOfTime
 from rareq.engine.job import Job
 from rareq.errors import TooLargeError, UnsupportedError
-from rareq.methods import guided, timed, windows
+from rareq.methods import windows
 from rareq.methods.auto import solve_budget
 from rareq.methods.base import not_jackson
 from rareq.methods.crude import Crude
-from rareq.methods.long_run import ROUGHEST, Plan, loss_plan, time_plan
 from rareq.methods.registry import resolve
 from rareq.methods.reversal import Reversal
-from rareq.methods.splitting import Splitting
+from rareq.methods.reversal.long_run import ROUGHEST, ReversalPlan, loss_plan, time_plan
+from rareq.methods.splitting import Splitting, events, markov
 from rareq.model.graph import reachable
 from rareq.model.modulated import Model, checked_model, is_jackson, is_markov
 from rareq.model.network import Network
-from rareq.model.nodes import node_indices, room
-from rareq.model.overflow import Overflow, check_working, checked_overflow, goal_of, links, settled_probability
+from rareq.model.nodes import capacities_of, node_indices
+from rareq.model.overflow import Overflow, check_working, checked_overflow, goal_of, links, trivial_probability
 from rareq.questions.probability import require_solvable
 from rareq.run.measurement import DOMINATED, DOMINATED_WARNING, UNANSWERED, Measurement
 from rareq.run.options import Options
@@ -54,7 +54,7 @@ def mean_time_to_overflow(overflow: Overflow, **options: Any) -> Estimate:
     overflow = replace(checked_overflow(overflow), until_empty=None)  # type: ignore[arg-type]
     goal = goal_of(overflow)
     with Run(Options.of(**options)) as run:
-        settled = -math.inf if goal.reached(goal.start) else math.inf if settled_probability(overflow) == 0 else None
+        settled = -math.inf if goal.reached(goal.start) else math.inf if trivial_probability(overflow) == 0 else None
         ways = _Ways(
             "time",
             overflow.network,
@@ -63,8 +63,8 @@ def mean_time_to_overflow(overflow: Overflow, **options: Any) -> Estimate:
             plan=partial(time_plan, overflow, run),
             solve=lambda budget: reference.log_mean_time(overflow, run.clock, budget),
             solve_seconds=lambda: 3 * reference.planned_seconds(overflow),
-            simulate=lambda **how: (guided if is_markov(overflow.network) else timed).mean_time(overflow, run, **how),
-            plain_job=lambda: guided.waiting_job(overflow),
+            simulate=lambda **how: (markov if is_markov(overflow.network) else events).mean_time(overflow, run, **how),
+            plain_job=lambda: markov.waiting_job(overflow),
         )
         return announce(_answer(ways, run))
 
@@ -89,7 +89,7 @@ def loss(model: Model, nodes: tuple[int, ...], run: Run) -> Estimate:
     """Answer within a run that may be one of many questions. Warnings are returned, not raised."""
     check_working(model, 0, needs_arrivals=True)
     entries, edges = links(model, 0)
-    can_lose = (reachable(edges, entries) & np.isfinite(room(model)))[list(nodes)].any()
+    can_lose = (reachable(edges, entries) & np.isfinite(capacities_of(model)))[list(nodes)].any()
     ways = _Ways(
         "loss",
         model,
@@ -98,7 +98,7 @@ def loss(model: Model, nodes: tuple[int, ...], run: Run) -> Estimate:
         plan=lambda: loss_plan(model, nodes, run),  # type: ignore[arg-type]
         solve=lambda budget: reference.log_loss(model, nodes, run.clock, budget),
         solve_seconds=lambda: reference.planned_loss_seconds(model),
-        simulate=lambda **how: (guided if is_markov(model) else timed).loss(model, nodes, run, **how),
+        simulate=lambda **how: (markov if is_markov(model) else events).loss(model, nodes, run, **how),
         plain_job=lambda: windows.loss_job(model, nodes, run),  # type: ignore[arg-type]
     )
     return _answer(ways, run)
@@ -112,7 +112,7 @@ class _Ways:
     model: Model
     settled: float | None  # The logarithm of the answer, if the structure alone gives it.
     not_reversible: str | None
-    plan: Callable[[], Plan]
+    plan: Callable[[], ReversalPlan]
     solve: Callable[[float], float]  # Within a budget of nominal seconds.
     solve_seconds: Callable[[], float]
     simulate: Callable[..., Measurement]  # Over regenerative cycles.
@@ -123,7 +123,7 @@ class _Ways:
         return isinstance(self.model, Network) and is_jackson(self.model) and windows.seldom_recurs(self.model)
 
     def fitting(self) -> str:
-        names = ["exact"] * (not reference.misfit(self.model)) + ["reversal"] * (not self.not_reversible)
+        names = ["exact"] * (not reference.why_not(self.model)) + ["reversal"] * (not self.not_reversible)
         return f"The methods that fit are {', '.join(map(repr, [*names, 'splitting', 'crude']))}."
 
 
@@ -149,7 +149,7 @@ def _answer(ways: _Ways, run: Run) -> Estimate:
             raise UnsupportedError(f"{name!r} does not fit this question: {reason}. {ways.fitting()}")
     except OutOfTime:
         measurement = UNANSWERED
-    if measurement.dominance > DOMINATED and name != "reversal":
+    if measurement.variance_of_variance > DOMINATED and name != "reversal":
         measurement = replace(measurement, warnings=(*measurement.warnings, DOMINATED_WARNING))
     return run.estimate(measurement, name, ways.quantity)
 

@@ -9,19 +9,19 @@ import numpy as np
 from rareq.arrays import Floats, Ints, frozen
 from rareq.clock import OutOfTime
 from rareq.errors import ModelError, TooLargeError, UnsupportedError
-from rareq.methods import guided, timed
 from rareq.methods.base import not_jackson
 from rareq.methods.miretskiy import second_buffer_tandem
+from rareq.methods.splitting import events, markov
 from rareq.model import checks
 from rareq.model.modulated import is_jackson, is_markov
 from rareq.model.network import Network
-from rareq.model.overflow import Overflow, checked_overflow, goal_of, settled_probability
+from rareq.model.overflow import Overflow, checked_overflow, goal_of, trivial_probability
 from rareq.run.options import Options
 from rareq.run.run import Run
 from rareq.theory.bottleneck import bottlenecks
 from rareq.theory.fluid import filling_path
 from rareq.theory.product_form import overload
-from rareq.theory.twisting import busy_cycle_decay
+from rareq.theory.tilting import busy_cycle_decay
 
 MAX_PATHS = 100_000
 
@@ -73,7 +73,7 @@ def decay_rate(overflow: Overflow) -> float:
     network, goal = checked_overflow(overflow).network, goal_of(overflow)
     if goal.reached(goal.start):
         return 0.0
-    if settled_probability(overflow) == 0:
+    if trivial_probability(overflow) == 0:
         return math.inf
     if tandem := second_buffer_tandem(overflow):
         return max(float(tandem.decay_rate(*goal.start[:, None] / goal.total)[0]), 0.0)
@@ -82,9 +82,9 @@ def decay_rate(overflow: Overflow) -> float:
     network = _covered(overflow, "decay_rate")
     if overload(network):
         return 0.0
-    loads, levels = network.loads[goal.counted], (goal.ceilings - goal.start)[goal.counted]
+    loads, levels = network.loads[goal.in_level], (goal.ceilings - goal.start)[goal.in_level]
     costs = levels[loads > 0] * -np.log(loads[loads > 0])
-    return float(costs.min(initial=math.inf) / goal.ceilings[goal.counted].max())
+    return float(costs.min(initial=math.inf) / goal.ceilings[goal.in_level].max())
 
 
 def most_likely_path(overflow: Overflow) -> Floats:
@@ -138,9 +138,9 @@ def sample_paths(
             if goal.reached(goal.start):
                 traces = [(goal.start[None], np.array([overflow.phase]), 0.0)] * count
             elif is_markov(overflow.network):
-                traces = guided.traced_paths(overflow, run, count)
+                traces = markov.traced_paths(overflow, run, count)
             else:
-                timed_traces = timed.traced_paths(overflow, run, count)
+                timed_traces = events.traced_paths(overflow, run, count)
                 traces = [(states, np.zeros(len(states), np.int64), weight) for states, weight in timed_traces]
         except OutOfTime:
             raise TooLargeError(
@@ -156,7 +156,7 @@ def sample_paths(
 
 
 def _require_possible(overflow: Overflow) -> None:
-    if settled_probability(overflow) == 0:
+    if trivial_probability(overflow) == 0:
         raise ModelError("No path reaches this level: the capacities or the routing keep it out of reach.")
 
 
@@ -164,7 +164,7 @@ def _covered(overflow: Overflow, question: str) -> Network:
     """Return the network if the large deviations of one filling node answer the question."""
     network, goal = overflow.network, goal_of(overflow)
     reason = not_jackson(network)
-    if not reason and np.isfinite(goal.room).any():
+    if not reason and np.isfinite(goal.binding_capacity).any():
         reason = "it needs unbounded buffers"
     if not reason and not goal.is_busy_cycle and network.size > 1:
         reason = "it needs a busy cycle, unless the event is the second buffer of a stable two-node tandem"

@@ -15,7 +15,7 @@ from rareq.methods.registry import fitting_methods, require_fit, resolve
 from rareq.methods.trust import vetted
 from rareq.model.modulated import Model
 from rareq.model.network import Network
-from rareq.model.overflow import Overflow, checked_overflow, goal_of, settled_probability
+from rareq.model.overflow import Overflow, checked_overflow, goal_of, trivial_probability
 from rareq.run.measurement import UNANSWERED, Measurement
 from rareq.run.options import Options
 from rareq.run.result import Estimate
@@ -115,7 +115,7 @@ def probability(overflow: Overflow, run: Run) -> Estimate:
     """Answer within a run that may be one of many questions. Warnings are returned, not raised."""
     method = resolve(run.options.method)
     name = method if isinstance(method, str) else method.name
-    if (settled := settled_probability(overflow)) is not None:
+    if (settled := trivial_probability(overflow)) is not None:
         return run.estimate(Measurement.exact(0.0 if settled else -math.inf), "exact")
     try:
         if method == "exact":
@@ -139,10 +139,10 @@ def probability(overflow: Overflow, run: Run) -> Estimate:
 
 def require_solvable(model: Model, alternatives: Callable[[], str]) -> None:
     """Raise an error if no exact solution covers the model. `alternatives` is called for a sentence on what does."""
-    if reason := reference.misfit(model):
+    if reason := reference.why_not(model):
         raise UnsupportedError(f"'exact' does not fit this model: {reason}. {alternatives()}")
 
 
 def _endless(overflow: Overflow) -> str | None:
     goal, network = goal_of(overflow), overflow.network
-    return overload(network, ~goal.counted & np.isinf(goal.room)) if isinstance(network, Network) else None
+    return overload(network, ~goal.in_level & np.isinf(goal.binding_capacity)) if isinstance(network, Network) else None

@@ -25,7 +25,7 @@ INSTANT_SOLVE, DECIDING_SOLVE = 0.03, 2.0
 """Nominal seconds. The first is always better than simulation; the second is worth it for a close decision."""
 
 
-class Judge(Generic[Size]):
+class SizeComparison(Generic[Size]):
     """The best estimate so far for each size that has been tried."""
 
     def __init__(self, answer: Callable[[Size], Estimate], solve_seconds: Callable[[Size], float], run: Run) -> None:

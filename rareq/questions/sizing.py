@@ -14,11 +14,11 @@ from rareq.errors import ModelError, TooLargeError
 from rareq.model import checks
 from rareq.model.graph import reachable
 from rareq.model.modulated import Model, checked_model
-from rareq.model.nodes import room
+from rareq.model.nodes import capacities_of
 from rareq.model.overflow import Overflow, links
 from rareq.questions.probability import probability as probability_of
-from rareq.questions.search import Judge, Size, least_meeting
-from rareq.questions.splits import Splits
+from rareq.questions.search import Size, SizeComparison, least_meeting
+from rareq.questions.splits import AllocationSearch
 from rareq.run.measurement import UNANSWERED
 from rareq.run.options import Options
 from rareq.run.result import Estimate
@@ -54,21 +54,21 @@ def smallest_level(network: Model, probability: float, *, nodes: Any = None, **o
     load = float(mean.loads[list(event.nodes)].max())
     guess = math.ceil(math.log(target) / math.log(load)) if 0 < load < 1 else 16
     # Past this, an overloaded network's chance of overflow is its chance of never emptying.
-    safe = ~reachable(links(network, 0)[1], np.isfinite(room(network)))  # No loss upstream lightens these.
+    safe = ~reachable(links(network, 0)[1], np.isfinite(capacities_of(network)))  # No loss upstream lightens these.
     worst = mean.loads[safe].max(initial=0)
     most = int(min(200 + 50 / math.log(worst), MAX_LEVEL)) if worst > 1 else MAX_LEVEL
 
     with Run(Options.of(**options)) as run:
-        judge = Judge[int](
+        comparison = SizeComparison[int](
             lambda level: probability_of(replace(event, level=level), run),
             lambda level: reference.planned_seconds(replace(event, level=level)),
             run,
         )
-        search = _Search(judge, run, target, guess, "probability")
+        search = _Search(comparison, run, target, guess, "probability")
         with suppress(OutOfTime):
             if search.least(lambda level: level, guess, 1, most) is None:
-                raise ModelError(_out_of_reach(f"level {most:,}", target, judge.estimate(most), overload(mean)))
-        return search.result([level for level in judge.unsettled if level == search.size - 1])
+                raise ModelError(_out_of_reach(f"level {most:,}", target, comparison.estimate(most), overload(mean)))
+        return search.result([level for level in comparison.unsettled if level == search.size - 1])
 
 
 def size_buffers(network: Model, loss: float, **options: Any) -> Sizing:
@@ -85,30 +85,30 @@ def size_buffers(network: Model, loss: float, **options: Any) -> Sizing:
     """
     target = _checked_target(loss, "loss")
     with Run(Options.of(**options)) as run:
-        buffers = Splits(network, run)
+        buffers = AllocationSearch(network, run)
         if target <= (floor := unavoidable_loss(buffers.mean)):
             raise ModelError(
                 f"No buffers lose as little as {target:g}: {overload(buffers.mean)}, and loses {floor:.3g}."
             )
 
         def excess(total: int) -> float:
-            return buffers.guide.log_total_loss(buffers.guide.split(total)) - math.log(target)
+            return buffers.approximation.log_total_loss(buffers.approximation.split(total)) - math.log(target)
 
         guess = least_meeting(lambda total: excess(total) <= 0, excess, 8 * network.size, network.size, MAX_PLACES)
         if guess is None:
             raise TooLargeError(f"A loss of {target:g} would take more than {MAX_PLACES:,} places, which is the limit.")
-        search = _Search(buffers.judge, run, target, buffers.guide.split(guess), "loss")
+        search = _Search(buffers.comparison, run, target, buffers.approximation.split(guess), "loss")
         with suppress(OutOfTime):
-            if search.least(buffers.guide.split, guess, network.size, MAX_PLACES) is None:
-                last = buffers.judge.estimate(buffers.guide.split(MAX_PLACES))
+            if search.least(buffers.approximation.split, guess, network.size, MAX_PLACES) is None:
+                last = buffers.comparison.estimate(buffers.approximation.split(MAX_PLACES))
                 raise ModelError(_out_of_reach(f"a total of {MAX_PLACES:,}", target, last, overload(buffers.mean)))
             # Take away one place at a time, and look for a better split only when that falls short.
             while sum(search.size) > network.size:
-                smaller = min(buffers.trimmed(search.size), key=buffers.judge.log10)
+                smaller = min(buffers.trimmed(search.size), key=buffers.comparison.log10)
                 if not search.offer(smaller) and not search.offer(buffers.improved(smaller)):
                     break
             search.offer(buffers.improved(search.size))
-        return search.result([split for split in buffers.judge.unsettled if sum(split) < sum(search.size)])
+        return search.result([split for split in buffers.comparison.unsettled if sum(split) < sum(search.size)])
 
 
 def allocate_buffers(network: Model, total: int, **options: Any) -> Sizing:
@@ -125,45 +125,45 @@ def allocate_buffers(network: Model, total: int, **options: Any) -> Sizing:
     """
     total = checks.count(total, "total", least=checked_model(network).size, most=MAX_PLACES)
     with Run(Options.of(**options)) as run:
-        buffers = Splits(network, run)
-        search = _Search(buffers.judge, run, 1.0, buffers.guide.split(total), "loss")
+        buffers = AllocationSearch(network, run)
+        search = _Search(buffers.comparison, run, 1.0, buffers.approximation.split(total), "loss")
         with suppress(OutOfTime):
             search.size = buffers.improved(search.size)
         search.size = buffers.latest or search.size
-        return search.result([split for split, other in buffers.judge.ties if other == search.size])
+        return search.result([split for split, other in buffers.comparison.ties if other == search.size])
 
 
 class _Search(Generic[Size]):
     """The best size so far: the last that met the target, or before any has, a guess."""
 
-    def __init__(self, judge: Judge[Size], run: Run, target: float, guess: Size, quantity: str) -> None:
-        self._judge, self._run, self._target, self._quantity = judge, run, target, quantity
+    def __init__(self, comparison: SizeComparison[Size], run: Run, target: float, guess: Size, quantity: str) -> None:
+        self._comparison, self._run, self._target, self._quantity = comparison, run, target, quantity
         self.size = guess
 
     def offer(self, size: Size) -> bool:
         """Take a size if it surely meets the target."""
-        if self._judge.meets(size, self._target):
+        if self._comparison.meets(size, self._target):
             self.size = size
             return True
         return False
 
     def least(self, size_of: Callable[[int], Size], guess: int, least: int, most: int) -> int | None:
         def excess(number: int) -> float:
-            return self._judge.log10(size_of(number)) - math.log10(self._target)
+            return self._comparison.log10(size_of(number)) - math.log10(self._target)
 
         return least_meeting(lambda number: self.offer(size_of(number)), excess, guess, least, most)
 
     def result(self, rivals: list[Size]) -> Sizing:
         """Return the size with an estimate as fine as was asked for, the whole search's cost, and what stayed open."""
         try:
-            estimate = self._judge.estimate(self.size, self._run.options.relative_error)
+            estimate = self._comparison.estimate(self.size, self._run.options.relative_error)
             self._run.clock.check()
             notes = estimate.warnings
         except OutOfTime:
             unknown = self._run.estimate(UNANSWERED, "auto", self._quantity)
-            estimate = replace(self._judge.known.get(self.size, unknown), converged=False)
+            estimate = replace(self._comparison.known.get(self.size, unknown), converged=False)
             notes = (*unknown.warnings, "The size is the best that had been found by then.")
-        for rival in sorted(rivals, key=self._judge.log10)[:1]:
+        for rival in sorted(rivals, key=self._comparison.log10)[:1]:
             notes += (f"The error bar cannot settle whether {rival} would do as well, so {self.size} is kept.",)
         run = self._run
         estimate = replace(estimate, warnings=notes, events=run.events, seconds=run.clock.elapsed, seed=run.options.rng)

@@ -7,7 +7,7 @@ from rareq import reference
 from rareq.model.modulated import Model, checked_model, with_capacities
 from rareq.model.overflow import check_working
 from rareq.questions.long_run import loss
-from rareq.questions.search import REFINEMENT, Judge
+from rareq.questions.search import REFINEMENT, SizeComparison
 from rareq.run.run import Run
 from rareq.theory.buffers import SeparateQueues, averaged
 
@@ -17,14 +17,14 @@ NEIGHBOURS = 24
 """A split is held against this many of the likeliest ways to move places from one node to another."""
 
 
-class Splits:
+class AllocationSearch:
     """The guide ranks the splits worth trying, and the judge estimates their losses."""
 
     def __init__(self, network: Model, run: Run) -> None:
         check_working(checked_model(network), 0, needs_arrivals=True)
         self.mean = averaged(network)
-        self.guide = SeparateQueues(self.mean)
-        self.judge = Judge[Capacities](
+        self.approximation = SeparateQueues(self.mean)
+        self.comparison = SizeComparison[Capacities](
             lambda split: loss(with_capacities(network, split), tuple(range(network.size)), run),
             lambda split: reference.planned_loss_seconds(with_capacities(network, split)),
             run,
@@ -35,14 +35,14 @@ class Splits:
     def trimmed(self, split: Capacities) -> list[Capacities]:
         """Return the likeliest ways to do with one place less."""
         givers = [node for node in range(len(split)) if split[node] > 1]
-        givers.sort(key=lambda node: self.guide.log_gain(node, split[node] - 1))
+        givers.sort(key=lambda node: self.approximation.log_gain(node, split[node] - 1))
         return [tuple(places - (node == giver) for node, places in enumerate(split)) for giver in givers[:NEIGHBOURS]]
 
     def neighbours(self, split: Capacities, step: int) -> list[Capacities]:
         """Return the likeliest ways to move `step` places from one node to another."""
         nodes = range(len(split))
-        costs = {node: self.guide.log_gain(node, split[node] - 1) for node in nodes if split[node] > step}
-        gains = {node: self.guide.log_gain(node, split[node]) for node in nodes if self.mean.throughputs[node]}
+        costs = {node: self.approximation.log_gain(node, split[node] - 1) for node in nodes if split[node] > step}
+        gains = {node: self.approximation.log_gain(node, split[node]) for node in nodes if self.mean.throughputs[node]}
         givers, takers = sorted(costs, key=costs.__getitem__), sorted(gains, key=gains.__getitem__, reverse=True)
         pairs = [pair for pair in itertools.product(givers[:NEIGHBOURS], takers[:NEIGHBOURS]) if pair[0] != pair[1]]
         pairs.sort(key=lambda pair: max(costs[pair[0]], -1e300) - max(gains[pair[1]], -1e300))
@@ -56,7 +56,7 @@ class Splits:
         step = 1
         while step:
             self.latest = split
-            ranked = sorted(self.neighbours(split, step), key=self.judge.log10)
-            better = next((other for other in ranked if self.judge.beats(other, split, self._finest)), None)
+            ranked = sorted(self.neighbours(split, step), key=self.comparison.log10)
+            better = next((other for other in ranked if self.comparison.beats(other, split, self._finest)), None)
             split, step = (better, 2 * step) if better else (split, step // 2)
         return split

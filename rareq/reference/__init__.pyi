@@ -6,10 +6,10 @@ from .solutions import (
     log_probabilities,
     log_probability,
     mean_moves,
-    misfit,
     planned_loss_seconds,
     planned_seconds,
     relative_variance,
+    why_not,
 )
 
 __all__ = [
@@ -20,8 +20,8 @@ __all__ = [
     "log_probabilities",
     "log_probability",
     "mean_moves",
-    "misfit",
     "planned_loss_seconds",
     "planned_seconds",
     "relative_variance",
+    "why_not",
 ]

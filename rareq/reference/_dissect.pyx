@@ -71,10 +71,10 @@ cdef class _Dissection:
 
 
 def dissect(heights, Py_ssize_t kept, clock):
-    cdef _Dissection cuts = _Dissection()
+    cdef _Dissection truncations = _Dissection()
     size = heights.shape[1]
     order = np.roll(np.arange(size, dtype=np.int32), -kept)
-    cuts.heights, cuts.order, cuts.spare, cuts.ends, cuts.clock = heights, order, np.empty_like(order), [0], clock
-    cuts.histogram = np.zeros(int(heights.max()) + 1, dtype=np.int64)
-    cuts.split(0, size - kept)
-    return order, np.array(cuts.ends + [size] * (kept > 0), dtype=np.int64)
+    truncations.heights, truncations.order, truncations.spare, truncations.ends, truncations.clock = heights, order, np.empty_like(order), [0], clock
+    truncations.histogram = np.zeros(int(heights.max()) + 1, dtype=np.int64)
+    truncations.split(0, size - kept)
+    return order, np.array(truncations.ends + [size] * (kept > 0), dtype=np.int64)

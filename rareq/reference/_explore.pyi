@@ -4,13 +4,19 @@ from numpy.typing import NDArray
 from rareq.arrays import Floats, Ints
 from rareq.clock import Clock
 from rareq.model.overflow import Goal
-from rareq.reference.rules import Rules
+from rareq.model.rules import Rules
 
 def explore(
-    rules: Rules, goal: Goal, seeds: NDArray[np.int32], most: int, anchored: bool, factors: Floats | None, clock: Clock
+    rules: Rules,
+    goal: Goal,
+    seeds: NDArray[np.int32],
+    most: int,
+    regenerates: bool,
+    factors: Floats | None,
+    clock: Clock,
 ) -> tuple[NDArray[np.int32], Ints, NDArray[np.int32], Floats, Floats]:
     """Return the states, seeds first; the starts, targets and rates of their moves; and their rate into each tally.
 
-    `most` bounds the number of states. With `anchored`, a move into the first seed fails. `factors` (states, moves)
+    `most` bounds the number of states. With `regenerates`, a move into the first seed fails. `factors` (states, moves)
     multiplies the rates without changing which states are found, or their order.
     """

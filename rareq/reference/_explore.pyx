@@ -61,12 +61,12 @@ cdef inline double _share(const int32_t *counts, Py_ssize_t nodes, Py_ssize_t no
     return 1.0 / ties
 
 
-def explore(rules, goal, const int32_t[:, ::1] seeds, Py_ssize_t most, bint anchored, factors, clock):
+def explore(rules, goal, const int32_t[:, ::1] seeds, Py_ssize_t most, bint regenerates, factors, clock):
     cdef const double[:, ::1] base = rules.rates, factor = factors
     cdef const int64_t[:, ::1] rows = rules.table, guards = rules.guards, effects = rules.effects
     cdef const Rule *table = <const Rule *> &rows[0, 0]
-    cdef const double[::1] limits = goal.limits
-    cdef const int64_t[::1] counted = goal.counted.astype(np.int64), watched = goal.watched.astype(np.int64)
+    cdef const double[::1] limits = goal.node_levels
+    cdef const int64_t[::1] in_level = goal.in_level.astype(np.int64), until_empty = goal.until_empty.astype(np.int64)
     cdef double total = goal.total, rate
     cdef Py_ssize_t nodes = limits.shape[0], width = seeds.shape[1], kinds = base.shape[1]
     cdef Py_ssize_t origin = 0, used = 0, work = 0, target, rule, k, level, waiting
@@ -110,17 +110,17 @@ def explore(rules, goal, const int32_t[:, ::1] seeds, Py_ssize_t most, bint anch
                 after[nodes] = (after[nodes] + table[rule].shift) % base.shape[0]
             level, waiting, full = 0, 0, False
             for k in range(nodes):
-                level += counted[k] * after[k]
-                waiting += watched[k] * after[k]
+                level += in_level[k] * after[k]
+                waiting += until_empty[k] * after[k]
                 full |= after[k] >= limits[k]
 
             if full or level >= total:
                 tallies[origin, HIT] += rate
-            elif waiting == 0 and table[rule].leaves >= 0 and watched[table[rule].leaves]:
+            elif waiting == 0 and table[rule].leaves >= 0 and until_empty[table[rule].leaves]:
                 tallies[origin, FAIL] += rate
             else:
                 target = seen.number(&after[0])
-                if anchored and target == 0 and origin != 0:
+                if regenerates and target == 0 and origin != 0:
                     tallies[origin, FAIL] += rate
                 elif target != origin and rate > 0:
                     targets[used], rates[used] = target, rate

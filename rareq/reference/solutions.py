@@ -15,16 +15,16 @@ from rareq.model.deadline import DeadlineTandem
 from rareq.model.graph import reachable
 from rareq.model.modulated import Model, is_markov, phases_of
 from rareq.model.moves import Tilt
-from rareq.model.nodes import label, room
-from rareq.model.overflow import Overflow, check_working, goal_of, links, settled_probability
+from rareq.model.nodes import capacities_of, label
+from rareq.model.overflow import Overflow, check_working, goal_of, links, trivial_probability
+from rareq.model.stages import stage_count
 from rareq.reference import markov, single, truncation, variance
 from rareq.reference.cost import MAX_SECONDS, Budget
 from rareq.reference.markov import Landscape
 from rareq.reference.single import SingleQueue
-from rareq.reference.stages import stage_count
 
 
-def misfit(model: Model) -> str | None:
+def why_not(model: Model) -> str | None:
     """Say why no exact solution covers the model, or return None if one does."""
     if isinstance(model, DeadlineTandem):
         return "its customers carry deadlines, which no finite state describes"
@@ -33,9 +33,9 @@ def misfit(model: Model) -> str | None:
 
 def planned_seconds(overflow: Overflow) -> float:
     """Return a nominal and rather pessimistic cost of `log_probability`; inf if it does not fit or is too large."""
-    if misfit(overflow.network):
+    if why_not(overflow.network):
         return math.inf
-    if settled_probability(overflow) is not None:
+    if trivial_probability(overflow) is not None:
         return 0.0
     queue = _single_queue(overflow.network, goal_of(overflow).total)
     return _allowed(queue.seconds if queue else truncation.planned_seconds(markov.attempt_space(overflow), 1))
@@ -43,18 +43,18 @@ def planned_seconds(overflow: Overflow) -> float:
 
 def planned_loss_seconds(model: Model) -> float:
     """Return the like of `planned_seconds` for `log_loss` at all nodes, which is at least that at some."""
-    if misfit(model):
+    if why_not(model):
         return math.inf
     lossy = _lossy(model, tuple(range(model.size)))
     if not lossy.any():
         return 0.0
-    queue = _single_queue(model, room(model)[0] + 1)
+    queue = _single_queue(model, capacities_of(model)[0] + 1)
     return _allowed(queue.seconds if queue else truncation.planned_seconds(markov.loss_space(model, lossy, 0), 2))
 
 
 def log_probability(overflow: Overflow, clock: Clock, budget: float = math.inf) -> float:
     """Return the log of the overflow probability."""
-    settled, goal = settled_probability(overflow), goal_of(overflow)
+    settled, goal = trivial_probability(overflow), goal_of(overflow)
     if settled is not None:
         return 0.0 if settled else -math.inf
     _check_fit(overflow.network)
@@ -83,7 +83,7 @@ def log_mean_time(overflow: Overflow, clock: Clock, budget: float = math.inf) ->
     goal, allowed = goal_of(overflow), Budget(budget)
     if goal.reached(goal.start):
         return -math.inf
-    if settled_probability(overflow) == 0:
+    if trivial_probability(overflow) == 0:
         return math.inf
     _check_fit(overflow.network)
     if queue := _single_queue(overflow.network, goal.total):
@@ -99,7 +99,7 @@ def log_loss(model: Model, nodes: tuple[int, ...], clock: Clock, budget: float =
     if not lossy.any():
         return -math.inf
     _check_fit(model)
-    if queue := _single_queue(model, room(model)[0] + 1):
+    if queue := _single_queue(model, capacities_of(model)[0] + 1):
         Budget(budget).spend(queue.seconds, "its embedded chain")
         return queue.loss(clock)
     return markov.loss(model, lossy, clock, Budget(budget))
@@ -113,7 +113,7 @@ def relative_variance(overflow: Overflow, tilt: Tilt, clock: Clock, budget: floa
     """
     _check_markov(overflow.network)
     goal, allowed = goal_of(overflow), Budget(budget)
-    if goal.reached(goal.start) or settled_probability(overflow) == 0:
+    if goal.reached(goal.start) or trivial_probability(overflow) == 0:
         return 0.0
     first = markov.probability(markov.attempt_space(overflow), clock, allowed)[0]
     if first == -math.inf:
@@ -156,7 +156,7 @@ def _single_queue(model: Model, level: float) -> SingleQueue | None:
 def _lossy(model: Model, nodes: tuple[int, ...]) -> Flags:
     """Mark those of `nodes` that have a capacity and get customers."""
     entries, edges = links(model, 0)
-    return np.isin(np.arange(model.size), nodes) & np.isfinite(room(model)) & reachable(edges, entries)
+    return np.isin(np.arange(model.size), nodes) & np.isfinite(capacities_of(model)) & reachable(edges, entries)
 
 
 def _allowed(seconds: float) -> float:
@@ -164,7 +164,7 @@ def _allowed(seconds: float) -> float:
 
 
 def _check_fit(model: Model) -> None:
-    if reason := misfit(model):
+    if reason := why_not(model):
         raise UnsupportedError(f"No exact solution covers this model: {reason}. Use estimate, which simulates.")
 
 

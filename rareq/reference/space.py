@@ -13,11 +13,11 @@ from rareq.model.graph import reachable
 from rareq.model.modulated import Model, joins_shortest, phases_of, switching_of, visited_phases
 from rareq.model.network import loads_of
 from rareq.model.overflow import Goal, links
+from rareq.model.rules import FAIL, HIT, Coordinates
+from rareq.model.stages import branch_count, stage_count
 from rareq.reference._explore import explore
 from rareq.reference.chain import Chain
 from rareq.reference.cost import MAX_STATES, Budget, Size
-from rareq.reference.rules import FAIL, HIT, Layout
-from rareq.reference.stages import branch_count, stage_count
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,20 +42,22 @@ class Space:
         entries, edges = links(model, phase)
         shortest = joins_shortest(model)
         self.feeding = reachable(edges.T, focus) | shortest  # The nodes whose state bears on the focus.
-        matters = self.feeding | reachable(edges.T, goal.watched) | whole
+        matters = self.feeding | reachable(edges.T, goal.until_empty) | whole
         self.start = goal.start * matters
-        self.room = np.where(matters, goal.room, 0)
+        self.capacity = np.where(matters, goal.binding_capacity, 0)
         stranded = self.start.sum() * reachable(edges, self.start > 0)
         supply = np.where(reachable(edges, entries), math.inf, stranded)
-        self.tops = np.minimum(np.minimum(self.room, supply), goal.ceilings - 1)  # The most that each node can hold.
+        self.tops = np.minimum(
+            np.minimum(self.capacity, supply), goal.ceilings - 1
+        )  # The most that each node can hold.
         if shortest:  # A node grows only while no other is shorter.
-            fewest = min(self.tops.min(), (goal.total - 1) / max(goal.counted.sum(), 1))
+            fewest = min(self.tops.min(), (goal.total - 1) / max(goal.in_level.sum(), 1))
             self.tops = np.minimum(self.tops, np.maximum(np.floor(fewest) + 1, self.start))
         self.moves = int(entries.sum() + (edges.sum(axis=1) + 1)[self.tops > 0].sum())  # Out of one state, at most.
 
     @cached_property
-    def layout(self) -> Layout:
-        return Layout(self.model)
+    def coordinates(self) -> Coordinates:
+        return Coordinates(self.model)
 
     @cached_property
     def loads(self) -> Floats:
@@ -78,23 +80,23 @@ class Space:
         """How many customers the focus can be asked to take in."""
         return float(min(self.tops[self.focus].max(initial=0), MAX_STATES) + 1)
 
-    def walls(self, margins: Floats | float) -> Floats:
+    def bounds(self, margins: Floats | float) -> Floats:
         """Return the walls when the nodes outside the focus are cut `margins` above their start."""
-        cuts = self.start + margins
-        return np.where(~self.focus & (cuts < self.tops), cuts, self.room)
+        truncations = self.start + margins
+        return np.where(~self.focus & (truncations < self.tops), truncations, self.capacity)
 
-    def cut(self, walls: Floats) -> Ints:
+    def truncated(self, bounds: Floats) -> Ints:
         """Return the nodes whose wall is not their own."""
-        return np.flatnonzero(walls < self.room)
+        return np.flatnonzero(bounds < self.capacity)
 
-    def size(self, walls: Floats) -> Size:
+    def size(self, bounds: Floats) -> Size:
         """Bound the chain's size from above, without listing any state."""
         network, goal = phases_of(self.model)[0], self.goal
-        tops = np.minimum(np.minimum(self.tops, walls), MAX_STATES)
+        tops = np.minimum(np.minimum(self.tops, bounds), MAX_STATES)
         streams = [stage_count(timing) or 1 for timing in network.arrivals]
         stages = [stage_count(timing) or 1 for timing in network.services]
         spreads = np.array([_spreads(k, min(c, top)) for k, c, top in zip(stages, network.servers, tops, strict=True)])
-        shared = goal.counted & (tops[goal.counted].sum() >= goal.total)
+        shared = goal.in_level & (tops[goal.in_level].sum() >= goal.total)
         phases = len(switching_of(self.model))
         states = math.prod([float(phases), *streams, *(1 + spreads * tops)[~shared].tolist()])
         if shared.any():
@@ -122,12 +124,12 @@ class Space:
 
     def search(
         self,
-        walls: Floats,
+        bounds: Floats,
         seeds: NDArray[np.int32],
         clock: Clock,
         budget: Budget,
         *,
-        anchored: bool = False,
+        regenerates: bool = False,
         lossy: Flags | None = None,
         factors: Floats | None = None,
     ) -> Search:
@@ -135,14 +137,14 @@ class Space:
 
         The tallies are `HIT`, `FAIL`, the customers turned away by each cut, and last those lost at `lossy` nodes.
         """
-        size = self.size(walls)
+        size = self.size(bounds)
         budget.spend(size.search_seconds, f"listing {size}")
-        tallies = {node: FAIL + 1 + k for k, node in enumerate(self.cut(walls).tolist())}
+        tallies = {node: FAIL + 1 + k for k, node in enumerate(self.truncated(bounds).tolist())}
         if lossy is not None:
             tallies |= dict.fromkeys(np.flatnonzero(lossy).tolist(), FAIL + 1 + len(tallies))
-        rules = self.layout.rules(walls, tallies, clock)
+        rules = self.coordinates.rules(bounds, tallies, clock)
         states, starts, targets, rates, found = explore(
-            rules, self.goal, seeds, int(size.states), anchored, factors, clock
+            rules, self.goal, seeds, int(size.states), regenerates, factors, clock
         )
         chain = Chain(starts, targets, rates, found[:, HIT] + found[:, FAIL], states[:, : self.model.size], size.sweeps)
         return Search(states, chain, found)

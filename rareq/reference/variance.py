@@ -9,9 +9,9 @@ from rareq.arrays import Floats
 from rareq.clock import Clock
 from rareq.errors import ModelError
 from rareq.model.moves import Tilt
+from rareq.model.rules import FAIL, HIT
 from rareq.reference.chain import log_values
 from rareq.reference.cost import MAX_BYTES, Budget, refusal
-from rareq.reference.rules import FAIL, HIT
 from rareq.reference.space import Search, Space
 from rareq.reference.truncation import settle
 
@@ -26,60 +26,60 @@ def second_moment(space: Space, tilt: Tilt, clock: Clock, budget: Budget) -> flo
     """Return the log of the mean squared weight: the first-step equations with p * p / q for each chance p."""
     far, history = RUNAWAY * max(space.depth, 32), []
 
-    def trial(walls: Floats) -> tuple[float, Floats]:
-        cut = space.cut(walls)
-        value = _second_moment_within(space, walls, tilt, clock, budget)
+    def trial(bounds: Floats) -> tuple[float, Floats]:
+        truncated = space.truncated(bounds)
+        value = _second_moment_within(space, bounds, tilt, clock, budget)
         history.append(value)
-        if len(history) > 2 and math.isfinite(history[-3]) and (walls - space.start)[cut].max(initial=0) >= far:
+        if len(history) > 2 and math.isfinite(history[-3]) and (bounds - space.start)[truncated].max(initial=0) >= far:
             value = math.inf if value - history[-2] > max(history[-2] - history[-3], 1) else value
         # The paths that a cut ends only add to the moment, so one that is infinite stays so.
-        return value, np.full(len(cut), -math.inf if value == math.inf else 0.0)
+        return value, np.full(len(truncated), -math.inf if value == math.inf else 0.0)
 
     return settle(space, trial, 2, budget)[0]
 
 
-def _second_moment_within(space: Space, walls: Floats, tilt: Tilt, clock: Clock, budget: Budget) -> float:
-    found, moves = _search(space, walls, clock, budget), space.layout.moves
+def _second_moment_within(space: Space, bounds: Floats, tilt: Tilt, clock: Clock, budget: Budget) -> float:
+    found, moves = _search(space, bounds, clock, budget), space.coordinates.moves
     # Weights that diverge where the level is out of reach do no harm.
     alive = log_values(found.chain, found.tallies[:, [HIT]], len(found.states), clock, budget, 1)[:, 0] > -math.inf
     rates, chances = _tabulate(space, found, tilt, clock)
     rates *= alive[:, None]
-    for node in space.cut(walls):
-        beyond = (found.states[:, [node]] == walls[node]) & (moves.destination == node)
+    for node in space.truncated(bounds):
+        beyond = (found.states[:, [node]] == bounds[node]) & (moves.destination == node)
         chances[beyond] = math.inf
 
     forbidden = (rates > 0) & (chances == 0)
     if forbidden.any():
-        missed = _search(space, walls, clock, budget, forbidden.astype(float))
+        missed = _search(space, bounds, clock, budget, forbidden.astype(float))
         if missed.tallies[:, HIT].any() or alive[missed.chain.targets].any():
             return math.inf
     totals = rates.sum(axis=1, keepdims=True)
     with np.errstate(over="ignore", divide="ignore"):
         factors = np.divide(rates, totals**2 * chances, out=np.zeros_like(rates), where=(rates > 0) & ~forbidden)
-    weighted = _search(space, walls, clock, budget, np.minimum(factors, 1e150))
+    weighted = _search(space, bounds, clock, budget, np.minimum(factors, 1e150))
     return float(log_values(replace(weighted.chain, escapes=None), weighted.tallies[:, [HIT]], 1, clock, budget)[0, 0])
 
 
 def moves_made(space: Space, tilt: Tilt, clock: Clock, budget: Budget) -> float:
     """Return the log of the mean number of moves in an attempt under the tilt."""
 
-    def trial(walls: Floats) -> tuple[float, Floats]:
-        rates, chances = _tabulate(space, _search(space, walls, clock, budget), tilt, clock)
-        tilted = _search(space, walls, clock, budget, np.divide(chances, rates, out=chances, where=rates > 0))
+    def trial(bounds: Floats) -> tuple[float, Floats]:
+        rates, chances = _tabulate(space, _search(space, bounds, clock, budget), tilt, clock)
+        tilted = _search(space, bounds, clock, budget, np.divide(chances, rates, out=chances, where=rates > 0))
         rewards = np.insert(tilted.tallies[:, FAIL + 1 :], 0, rates.any(axis=1), axis=1)
-        logs = log_values(tilted.chain, rewards, 1, clock, budget, len(space.cut(walls)))[0]
+        logs = log_values(tilted.chain, rewards, 1, clock, budget, len(space.truncated(bounds)))[0]
         return float(logs[0]), logs[1:]
 
     return settle(space, trial, 1, budget)[0]
 
 
-def _search(space: Space, walls: Floats, clock: Clock, budget: Budget, factors: Floats | None = None) -> Search:
-    return space.search(walls, space.layout.fresh(space.start, space.phase)[0], clock, budget, factors=factors)
+def _search(space: Space, bounds: Floats, clock: Clock, budget: Budget, factors: Floats | None = None) -> Search:
+    return space.search(bounds, space.coordinates.fresh(space.start, space.phase)[0], clock, budget, factors=factors)
 
 
 def _tabulate(space: Space, found: Search, tilt: Tilt, clock: Clock) -> tuple[Floats, Floats]:
     """Return the model's rate of each move in each state, and its chance under the tilt."""
-    moves, nodes = space.layout.moves, space.model.size
+    moves, nodes = space.coordinates.moves, space.model.size
     if 64 * len(found.states) * len(moves) > MAX_BYTES:
         raise refusal(f"tabulating the tilt in its {found.chain.size} would take too much memory")
     rates, chances = np.zeros((2, len(found.states), len(moves)))

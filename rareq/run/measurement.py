@@ -9,11 +9,11 @@ from rareq.engine.tally import Tally
 MIN_CYCLES = 1_000
 MIN_HITS = 100
 SETTLED = 0.02
-"""A run goes on while its `dominance` is above this, as if fewer than 50 cycles made up the variance ..."""
-PATIENCE = 8
+"""A run goes on while its `variance_of_variance` is above this, as if fewer than 50 cycles made up the variance ..."""
+MAX_OVERSHOOT = 8
 """... until it has this many times the cycles that the error asked for."""
 DOMINATED = 0.1
-"""A run that ends with a `dominance` above this gets a warning."""
+"""A run that ends with a `variance_of_variance` above this gets a warning."""
 DOMINATED_WARNING = "A few cycles make up most of the variance, so the error bar may be far too small."
 
 
@@ -27,7 +27,7 @@ class Measurement:
     cycles: int = 0
     hits: int = 0
     # The squared relative error of the squared error itself. If k equal results make it up, it is 1 / k.
-    dominance: float = 0.0
+    variance_of_variance: float = 0.0
     converged: bool = True
     warnings: tuple[str, ...] = ()
 
@@ -45,16 +45,18 @@ class Measurement:
         mean, second, third, fourth = (total / n for total in tally.powers)
         variance = max(second - mean**2, 0.0)
         one_more = math.ldexp(1 / n, min(-tally.exponent, 500))
-        size, share = job.remote
-        remote = share * abs(mean) if size == math.inf else min(share * abs(mean), size * one_more)
+        size, share = job.unobserved_tail
+        unobserved_tail = share * abs(mean) if size == math.inf else min(share * abs(mean), size * one_more)
         # Any job may have a result of 0 that is too rare to have shown.
-        unseen = math.hypot(max(job.unseen * one_more, abs(mean) / n), remote)
-        error = math.sqrt(variance / (n - 1) + unseen**2) if n > 1 else math.inf
+        unobserved_size = math.hypot(max(job.unobserved_size * one_more, abs(mean) / n), unobserved_tail)
+        error = math.sqrt(variance / (n - 1) + unobserved_size**2) if n > 1 else math.inf
         central_fourth = fourth - 4 * mean * third + 6 * mean**2 * second - 3 * mean**4
-        dominance = (
-            central_fourth / (n * (variance + n * min(unseen, 1e50) ** 2) ** 2) if variance > 1e-6 * second else 0.0
+        variance_of_variance = (
+            central_fourth / (n * (variance + n * min(unobserved_size, 1e50) ** 2) ** 2)
+            if variance > 1e-6 * second
+            else 0.0
         )
-        return cls(mean, error, job.log_scale + tally.exponent * math.log(2), n, tally.hits, dominance)
+        return cls(mean, error, job.log_scale + tally.exponent * math.log(2), n, tally.hits, variance_of_variance)
 
     @property
     def log_value(self) -> float:
@@ -98,7 +100,7 @@ class Measurement:
             log_unit,
             max(self.cycles, other.cycles),
             max(self.hits, other.hits),
-            max(self.dominance, other.dominance),
+            max(self.variance_of_variance, other.variance_of_variance),
             converged=self.converged and other.converged,
             warnings=tuple(dict.fromkeys(self.warnings + other.warnings)),
         )
@@ -113,5 +115,5 @@ def cycles_wanted(measurement: Measurement, error: float, target: float) -> floa
     if error == math.inf:
         return math.inf
     enough = n * (error / target) ** 2
-    settled = min(n * measurement.dominance / SETTLED, PATIENCE * enough)
+    settled = min(n * measurement.variance_of_variance / SETTLED, MAX_OVERSHOOT * enough)
     return max(enough, settled, MIN_CYCLES, n * MIN_HITS / measurement.hits)

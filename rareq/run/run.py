@@ -123,12 +123,12 @@ class Run:
                 wanted = cycles_wanted(measurement, error, target)
         self.events += tally.moves
         notes = job.warnings
-        if tally.curbed:
+        if tally.truncated_cycles:
             notes += (
-                f"{tally.curbed:,} cycles met the bound on their memory or work, so the value cannot be trusted.",
+                f"{tally.truncated_cycles:,} cycles met the bound on their memory or work, so the value cannot be trusted.",
             )
         return replace(
-            Measurement.of(tally, job), converged=tally.cycles >= wanted and not tally.curbed, warnings=notes
+            Measurement.of(tally, job), converged=tally.cycles >= wanted and not tally.truncated_cycles, warnings=notes
         )
 
     def estimate(self, measurement: Measurement, method: str, quantity: str = "probability") -> Estimate:

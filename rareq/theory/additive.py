@@ -23,7 +23,7 @@ def additive_factors(moves: Moves, capacities: Ints, check: Callable[[], None]) 
     from scipy.sparse import csc_array
     from scipy.sparse.linalg import splu
 
-    moves = replace(moves, room=np.append(capacities, math.inf))
+    moves = replace(moves, capacity=np.append(capacities, math.inf))
     shape = (len(moves.base), *(capacities + 1))
     size = math.prod(shape)
     phases, *counts = np.unravel_index(np.arange(size), shape)

@@ -30,7 +30,7 @@ def bottlenecks(network: Network, goal: Goal) -> list[Bottleneck]:
     A node with more servers than its level is given the load that it has at that level.
     """
     found = []
-    for node in np.flatnonzero(goal.counted & (network.throughputs > 0)).tolist():
+    for node in np.flatnonzero(goal.in_level & (network.throughputs > 0)).tolist():
         level = float(goal.ceilings[node])
         speed = network.service_rates[node] * min(network.servers[node], level)
         found.append(Bottleneck(node, float(network.throughputs[node] / speed), level))

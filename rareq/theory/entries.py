@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rareq.arrays import Flags, Floats, Ints
-from rareq.theory.product_form import Convolution, Flows, require_room
+from rareq.theory.product_form import Convolution, Flows, require_table_fits
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,11 +24,11 @@ class Entries:
     """
 
     flows: Flows
-    limits: Floats  # Each node's own level; all inf if the level is shared.
+    node_levels: Floats  # Each node's own level; all inf if the level is shared.
     targets: Flags  # (targets, nodes + 1), the outside being last.
     log_profiles: list[Floats]  # For each target, the log weight of its holding 0, 1, ... up to one short of its level.
-    doors: Ints  # Indices of flows.
-    door_targets: Ints
+    transitions: Ints  # Indices of flows.
+    transition_targets: Ints
     chances: Floats  # Of each door.
     log_rate: float  # Of all entries, with the weights scaled so that the empty network's is 1.
     log_laws: list[Floats]  # The cumulative log weights of each node that is drawn by itself; empty for the others.
@@ -50,23 +50,23 @@ class Entries:
         return weights / weights.sum()
 
 
-def shared_entries(flows: Flows, counted: Flags, level: int, check: Callable[[], None]) -> Entries:
-    """Return the entries to the set where the `counted` nodes together hold `level` customers."""
-    members = np.array(sorted(np.flatnonzero(counted).tolist(), key=lambda node: -flows.marginals[node].load))
+def shared_entries(flows: Flows, in_level: Flags, level: int, check: Callable[[], None]) -> Entries:
+    """Return the entries to the set where the `in_level` nodes together hold `level` customers."""
+    members = np.array(sorted(np.flatnonzero(in_level).tolist(), key=lambda node: -flows.marginals[node].load))
     convolution = Convolution.of([flows.marginals[node] for node in members], level, check)
-    limits = np.full(len(counted), math.inf)
-    laws = _log_laws(flows, limits, ~counted, check)
-    target = np.append(counted, False)
-    doors = np.flatnonzero(target[flows.destination] & ~target[flows.source])
-    inflow = flows.flow[doors].sum()
+    node_levels = np.full(len(in_level), math.inf)
+    laws = _log_laws(flows, node_levels, ~in_level, check)
+    target = np.append(in_level, False)
+    transitions = np.flatnonzero(target[flows.destination] & ~target[flows.source])
+    inflow = flows.flow[transitions].sum()
     return Entries(
         flows=flows,
-        limits=limits,
+        node_levels=node_levels,
         targets=target[None],
         log_profiles=[convolution.log_sums[-1]],
-        doors=doors,
-        door_targets=np.zeros_like(doors),
-        chances=flows.flow[doors] / inflow,
+        transitions=transitions,
+        transition_targets=np.zeros_like(transitions),
+        chances=flows.flow[transitions] / inflow,
         log_rate=float(math.log(inflow) + convolution.log_sums[-1, -1] + sum(law[-1] for law in laws if len(law))),
         log_laws=laws,
         members=members,
@@ -74,12 +74,12 @@ def shared_entries(flows: Flows, counted: Flags, level: int, check: Callable[[],
     )
 
 
-def separate_entries(flows: Flows, limits: Floats, check: Callable[[], None]) -> Entries:
+def separate_entries(flows: Flows, node_levels: Floats, check: Callable[[], None]) -> Entries:
     """Return the entries to the set where some node holds as many customers as its own limit."""
-    size, limited = len(limits), np.flatnonzero(np.isfinite(limits))
-    require_room(limits[limited].sum())
-    laws = _log_laws(flows, limits, np.ones(size, dtype=bool), check)
-    profiles = [flows.marginals[node].log_weights(int(limits[node])) for node in limited]
+    size, limited = len(node_levels), np.flatnonzero(np.isfinite(node_levels))
+    require_table_fits(node_levels[limited].sum())
+    laws = _log_laws(flows, node_levels, np.ones(size, dtype=bool), check)
+    profiles = [flows.marginals[node].log_weights(int(node_levels[node])) for node in limited]
     # Relative to being anywhere below its limit: a node's log weight of being one short of it, and of having room.
     log_full, log_roomy = np.full(size + 1, -math.inf), np.zeros(size + 1)
     for node, profile in zip(limited, profiles, strict=True):
@@ -87,16 +87,16 @@ def separate_entries(flows: Flows, limits: Floats, check: Callable[[], None]) ->
         log_full[node] = profile[-1] - law[-1]
         log_roomy[node] = law[min(len(law), len(profile) - 1) - 1] - law[-1] if len(profile) > 1 else -math.inf
     log_rates = np.log(flows.flow) + log_full[flows.destination] + log_roomy[flows.source]
-    doors = np.flatnonzero(log_rates > -math.inf)
-    log_total = float(np.logaddexp.reduce(log_rates[doors]))
+    transitions = np.flatnonzero(log_rates > -math.inf)
+    log_total = float(np.logaddexp.reduce(log_rates[transitions]))
     return Entries(
         flows=flows,
-        limits=limits,
+        node_levels=node_levels,
         targets=limited[:, None] == np.arange(size + 1),
         log_profiles=profiles,
-        doors=doors,
-        door_targets=np.searchsorted(limited, flows.destination[doors]),
-        chances=np.exp(log_rates[doors] - log_total),
+        transitions=transitions,
+        transition_targets=np.searchsorted(limited, flows.destination[transitions]),
+        chances=np.exp(log_rates[transitions] - log_total),
         log_rate=log_total + float(sum(law[-1] for law in laws)),
         log_laws=laws,
         members=np.zeros(0, np.int64),
@@ -104,11 +104,11 @@ def separate_entries(flows: Flows, limits: Floats, check: Callable[[], None]) ->
     )
 
 
-def _log_laws(flows: Flows, limits: Floats, wanted: Flags, check: Callable[[], None]) -> list[Floats]:
+def _log_laws(flows: Flows, node_levels: Floats, wanted: Flags, check: Callable[[], None]) -> list[Floats]:
     laws, entries = [], 0
-    for marginal, limit, drawn in zip(flows.marginals, limits.tolist(), wanted.tolist(), strict=True):
+    for marginal, limit, drawn in zip(flows.marginals, node_levels.tolist(), wanted.tolist(), strict=True):
         laws.append(np.logaddexp.accumulate(marginal.log_law(limit)) if drawn else np.zeros(0))
         entries += len(laws[-1])
-        require_room(entries)
+        require_table_fits(entries)
         check()
     return laws

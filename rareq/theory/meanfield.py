@@ -17,7 +17,7 @@ from rareq.arrays import Flags, Floats
 from rareq.model.moves import Moves
 from rareq.theory.perron import Perron, perron
 
-MOST_GAIN = 1e40
+MOST_FACTOR = 1e40
 SMALL_BUFFER = 64
 """A larger buffer is taken as unbounded."""
 TOLERANCE = 1e-6
@@ -26,12 +26,12 @@ SETTLED = 2e-3
 
 
 @dataclass(frozen=True, eq=False)
-class Twist:
+class ProductTilt:
     """A self-consistent twist. The arrays run over the nodes."""
 
     growth: float  # The rate at which the mean of g grows while the pumped nodes are busy; 0 where g is harmonic.
     phases: Perron
-    gains: Floats  # The mean factor for one customer more.
+    factors: Floats  # The mean factor for one customer more.
     onward: Floats  # What a customer is worth once it has been served: the mean gain of where it goes.
     inflows: Floats  # The rate of arrivals, before the node's own gain.
     speeds: Floats  # The rate of one server, without the services after which the customer stays.
@@ -49,7 +49,7 @@ class Limits(NamedTuple):
 
 
 class _Response(NamedTuple):
-    gains: Floats
+    factors: Floats
     outputs: Floats  # Busy servers over the gain of the customer they serve.
     busy: Floats
     passes: Floats  # How much of a rise in the onward worth shows in the gain, ...
@@ -62,18 +62,18 @@ class MeanField:
     """The twists of one model, within the phases that `within` marks. `servers` must be finite."""
 
     def __init__(
-        self, moves: Moves, within: Flags, servers: Floats, room: Floats, check: Callable[[], None] = lambda: None
+        self, moves: Moves, within: Flags, servers: Floats, capacity: Floats, check: Callable[[], None] = lambda: None
     ) -> None:
         carries = moves.shift == 0
-        self.size, self.servers, self.room, self.check = len(servers), servers, room, check
+        self.size, self.servers, self.capacity, self.check = len(servers), servers, capacity, check
         self.source, self.destination = moves.source[carries], moves.destination[carries]
         self.base = moves.base[within][:, carries]
         switching = switching_matrix(moves)
         self.generator = (switching - np.diag(switching.sum(axis=1)))[within][:, within]
-        self.free = Limits(np.full(self.size, MOST_GAIN), np.zeros(self.size), np.zeros(self.size, dtype=bool))
-        self.plain = self.twist(np.zeros(self.size), self.free)
+        self.free = Limits(np.full(self.size, MOST_FACTOR), np.zeros(self.size), np.zeros(self.size, dtype=bool))
+        self.plain = self.tilt(np.zeros(self.size), self.free)
 
-    def root(self, pumped: Flags, limits: Limits, tolerance: float = TOLERANCE) -> Twist:
+    def root(self, filling: Flags, limits: Limits, tolerance: float = TOLERANCE) -> ProductTilt:
         """Return the twist with the largest common gain at the pumped nodes whose growth is not positive."""
         from scipy.optimize import brentq
 
@@ -81,17 +81,17 @@ class MeanField:
 
         def growth(exponent: float) -> float:
             nonlocal last
-            last = self.twist(np.where(pumped, math.exp(exponent), 0.0), limits, last)
+            last = self.tilt(np.where(filling, math.exp(exponent), 0.0), limits, last)
             return last.growth / math.expm1(exponent)  # The division removes the root at 0.
 
-        def settled(exponent: float) -> Twist:
-            return self.twist(np.where(pumped, math.exp(exponent), 0.0), limits, last)
+        def settled(exponent: float) -> ProductTilt:
+            return self.tilt(np.where(filling, math.exp(exponent), 0.0), limits, last)
 
         # The search starts from the root of a Jackson network, which it often need not leave.
-        top, bottom = math.log(MOST_GAIN), 1e-7
-        guess = min(max(math.log(self.decays()[pumped].min()), 1e-3), top)
+        top, bottom = math.log(MOST_FACTOR), 1e-7
+        guess = min(max(math.log(self.inverse_loads()[filling].min()), 1e-3), top)
         here = growth(guess)
-        if abs(here) < 1e-9 * last.inflows[pumped].sum():
+        if abs(here) < 1e-9 * last.inflows[filling].sum():
             return last
         there, step = here, 1.5 if here < 0 else 1 / 1.5
         while (here < 0) == (there < 0):
@@ -102,13 +102,13 @@ class MeanField:
         known = {previous: here, guess: there}
         return settled(brentq(lambda x: known[x] if x in known else growth(x), previous, guess, rtol=tolerance))
 
-    def decays(self) -> Floats:
+    def inverse_loads(self) -> Floats:
         """Return one over each node's load, at the mean rates and after the losses upstream."""
         ratios = self.plain.speeds * self.servers / np.maximum(self.plain.inflows, 1e-200)
-        return np.clip(ratios, 1 / MOST_GAIN, MOST_GAIN)
+        return np.clip(ratios, 1 / MOST_FACTOR, MOST_FACTOR)
 
-    def twist(self, pumps: Floats, limits: Limits, guess: Twist | None = None) -> Twist:
-        """Return the twist in which node i has the gain `pumps[i]`, or finds its own where that is 0."""
+    def tilt(self, fixed_factors: Floats, limits: Limits, guess: ProductTilt | None = None) -> ProductTilt:
+        """Return the twist in which node i has the gain `fixed_factors[i]`, or finds its own where that is 0."""
         ones = np.ones(len(self.generator))
         phases = guess.phases if guess else perron(self.generator, ones, self.check)
         onward, inflows = (guess.onward, guess.inflows) if guess else (np.ones(self.size), np.zeros(self.size))
@@ -116,21 +116,21 @@ class MeanField:
             self.check()
             if sweep == 0 or len(ones) > 1:
                 arrivals, speeds, routing = self._mean_rates(phases.weights)
-            nodes = self._respond(pumps, limits, onward, inflows, speeds)
+            nodes = self._respond(fixed_factors, limits, onward, inflows, speeds)
             unsettled = np.concatenate(
-                [routing @ (nodes.gains - 1) + 1 - onward, arrivals + (speeds * nodes.outputs) @ routing - inflows]
+                [routing @ (nodes.factors - 1) + 1 - onward, arrivals + (speeds * nodes.outputs) @ routing - inflows]
             )
             is_settled = sweep > 0 and (np.abs(unsettled) <= SETTLED * np.append(onward - 1 + TOLERANCE, inflows)).all()
             # The outside, at index -1, is one busy server whose customers are worth 1.
-            gains, outputs, busy = (np.append(values, 1.0) for values in nodes[:3])
-            growths = self.base @ (outputs[self.source] * gains[self.destination] - busy[self.source])
+            factors, outputs, busy = (np.append(values, 1.0) for values in nodes[:3])
+            growths = self.base @ (outputs[self.source] * factors[self.destination] - busy[self.source])
             before, phases = phases.weights, perron(self.generator + np.diag(growths), phases.vector, self.check)
             if is_settled and np.abs(phases.weights - before).max() < SETTLED:
                 break
-            onward = np.clip(onward + _through(routing * nodes.passes, unsettled[: self.size]), 1, MOST_GAIN)
+            onward = np.clip(onward + _through(routing * nodes.passes, unsettled[: self.size]), 1, MOST_FACTOR)
             inflows = np.maximum(inflows + _through(routing.T * nodes.carries, unsettled[self.size :]), 0)
-        return Twist(
-            phases.value, phases, nodes.gains, onward, inflows, speeds, routing, nodes.saturated, nodes.profiles
+        return ProductTilt(
+            phases.value, phases, nodes.factors, onward, inflows, speeds, routing, nodes.saturated, nodes.profiles
         )
 
     def _mean_rates(self, weights: Floats) -> tuple[Floats, Floats, Floats]:
@@ -140,25 +140,33 @@ class MeanField:
         speeds = np.maximum(rates[:-1].sum(axis=1), 1e-100)
         return rates[-1, :-1], speeds, rates[:-1, :-1] / speeds[:, None]
 
-    def _respond(self, pumps: Floats, limits: Limits, onward: Floats, inflows: Floats, speeds: Floats) -> _Response:
+    def _respond(
+        self, fixed_factors: Floats, limits: Limits, onward: Floats, inflows: Floats, speeds: Floats
+    ) -> _Response:
         """Return how each node behaves by itself, given its inflow and what its customers are worth once served."""
         # At the gain `edge` the node is always busy, and shrinks at the rate `drains`: z * inflow + drain = work / z.
         work = speeds * self.servers * onward
         edge = 2 * work / (limits.drains + np.sqrt(limits.drains**2 + 4 * inflows * work) + 1e-150)
-        most = np.clip(np.minimum(edge, limits.caps), 1, MOST_GAIN)
+        most = np.clip(np.minimum(edge, limits.caps), 1, MOST_FACTOR)
         overloaded = inflows > speeds * self.servers
-        saturated = (pumps == 0) & ((most < onward * (1 - TOLERANCE)) | overloaded | limits.kept_busy)
-        gains = np.where(pumps > 0, pumps, np.where(saturated, most, onward))
-        keeps_up = (pumps == 0) & ~saturated
-        outputs = np.where(keeps_up, inflows / speeds, self.servers / gains)
-        nodes = _Response(gains, outputs, outputs * gains, 1.0 * keeps_up, 1.0 * keeps_up, saturated, {})
-        small = (pumps == 0) & (self.room <= SMALL_BUFFER) & (inflows > 0) & (limits.drains == 0) & ~limits.kept_busy
+        saturated = (fixed_factors == 0) & ((most < onward * (1 - TOLERANCE)) | overloaded | limits.kept_busy)
+        factors = np.where(fixed_factors > 0, fixed_factors, np.where(saturated, most, onward))
+        keeps_up = (fixed_factors == 0) & ~saturated
+        outputs = np.where(keeps_up, inflows / speeds, self.servers / factors)
+        nodes = _Response(factors, outputs, outputs * factors, 1.0 * keeps_up, 1.0 * keeps_up, saturated, {})
+        small = (
+            (fixed_factors == 0)
+            & (self.capacity <= SMALL_BUFFER)
+            & (inflows > 0)
+            & (limits.drains == 0)
+            & ~limits.kept_busy
+        )
         for i in np.flatnonzero(small).tolist():
-            serving = np.minimum(np.arange(self.room[i] + 1), self.servers[i])
+            serving = np.minimum(np.arange(self.capacity[i] + 1), self.servers[i])
             law, nodes.profiles[i] = _small_buffer(inflows[i] / speeds[i], serving, onward[i])
-            gains[i], nodes.busy[i] = law[:-1] @ nodes.profiles[i] + law[-1], law @ serving
+            factors[i], nodes.busy[i] = law[:-1] @ nodes.profiles[i] + law[-1], law @ serving
             outputs[i] = (law * serving)[1:] @ (1 / nodes.profiles[i])
-            nodes.passes[i] = (gains[i] - 1) / (onward[i] - 1) if onward[i] > 1 + TOLERANCE else 1 - law[-1]
+            nodes.passes[i] = (factors[i] - 1) / (onward[i] - 1) if onward[i] > 1 + TOLERANCE else 1 - law[-1]
             nodes.carries[i] = min(outputs[i] * speeds[i] / inflows[i], 1)
         return nodes
 
@@ -180,8 +188,8 @@ def _small_buffer(offered: float, serving: Floats, onward: float) -> tuple[Float
     known = np.flatnonzero(np.minimum(vector[1:], vector[:-1]) > 1e-9)
     if not len(known):
         return vector**2, np.full(len(beside), onward if vector[0] > 0.5 else 1.0)
-    gains = beside[known] / offered * vector[known + 1] / vector[known]
-    return vector**2, np.clip(np.interp(np.arange(len(beside)), known, gains), 1, onward)
+    factors = beside[known] / offered * vector[known + 1] / vector[known]
+    return vector**2, np.clip(np.interp(np.arange(len(beside)), known, factors), 1, onward)
 
 
 def _through(links: Floats, amounts: Floats) -> Floats:

@@ -31,7 +31,7 @@ class Marginal(NamedTuple):
 
     def log_weights(self, length: int) -> Floats:
         """Return log f(k) for k below `length`."""
-        require_room(length)
+        require_table_fits(length)
         counts = np.arange(length, dtype=float)
         head = int(min(self.servers, length))
         # The geometric tail is a product, not a running sum, so that it stays accurate over a million counts.
@@ -59,7 +59,7 @@ class Marginal(NamedTuple):
         return float(np.logaddexp.reduce(weights))
 
 
-def require_room(entries: float) -> None:
+def require_table_fits(entries: float) -> None:
     if entries > MAX_TABLE:
         raise TooLargeError(
             f"The stationary law of this event needs a table of {entries:,.0f} entries, and the limit is "
@@ -171,7 +171,7 @@ class Convolution(NamedTuple):
     @classmethod
     def of(cls, marginals: list[Marginal], length: int, check: Callable[[], None]) -> "Convolution":
         """Build the table for m below `length`. It is quickest with the nodes in order of falling load."""
-        require_room(len(marginals) * length)
+        require_table_fits(len(marginals) * length)
         table = cls(np.empty((len(marginals), length)), np.zeros((len(marginals), length)), [np.zeros(1)], [False])
         table.log_sums[0] = marginals[0].log_weights(length)
         for k, marginal in enumerate(marginals[1:], 1):

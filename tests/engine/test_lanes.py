@@ -7,8 +7,8 @@ import pytest
 
 import rareq
 from rareq import Overflow, _core, parallel, tandem
-from rareq.engine import lanes
-from rareq.engine.sparse import alias_tables
+from rareq.engine.jackson.sparse import alias_tables
+from rareq.engine.lanes import builds
 from rareq.methods.registry import resolve
 from rareq.run.options import Options
 from rareq.run.run import Run
@@ -34,7 +34,7 @@ CASES = [
 def test_every_instruction_set_gives_the_same_bits(method, overflow, monkeypatch):
     results = []
     for name in _core.instruction_sets():
-        monkeypatch.setattr(lanes, "BUILD", lanes.build(name))
+        monkeypatch.setattr(builds, "BUILD", builds.build(name))
         results.append(rareq.estimate(overflow, method=method, cycles=3_001, rng=1))
     assert results[0].log10 < 0
     assert set(results) == {results[0]}
@@ -61,13 +61,13 @@ def test_every_cycle_that_starts_is_finished_and_counted_once():
 
 
 def test_stacks_that_may_not_grow_refuse(monkeypatch):
-    monkeypatch.setattr(lanes, "MAX_STACK_ENTRIES", 100)
+    monkeypatch.setattr("rareq.engine.lanes.tables.MAX_STACK_ENTRIES", 100)
     with pytest.warns(rareq.RareqWarning, match="bound on their memory"):
         assert not rareq.estimate(LAST_BUFFER, method="balanced", cycles=1_000, rng=1).converged
 
 
 def test_the_environment_can_force_the_portable_build(tmp_path):
-    script = "import rareq.engine.lanes as lanes; print(lanes.BUILD.__name__)"
+    script = "from rareq.engine.lanes import builds; print(builds.BUILD.__name__)"
     environment = {**os.environ, "RAREQ_ISA": "baseline"}
     assert subprocess.check_output([sys.executable, "-c", script], env=environment, cwd=tmp_path) == b"rareq._core\n"
 

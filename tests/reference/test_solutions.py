@@ -220,7 +220,7 @@ def test_the_clock_stops_a_solve(model):
     ],
 )
 def test_a_misfit_is_named(model, reason):
-    assert reason in reference.misfit(model)
+    assert reason in reference.why_not(model)
     assert reference.planned_seconds(Overflow(model, 5)) == reference.planned_loss_seconds(model) == math.inf
     with pytest.raises(rareq.UnsupportedError, match=reason):
         probability(model, 5)

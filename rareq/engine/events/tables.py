@@ -1,0 +1,142 @@
+"""A model, an event and a guide as the arrays that the event-driven loop reads."""
+
+import enum
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from rareq.arrays import Floats, Ints
+from rareq.errors import TooLargeError
+from rareq.model.deadline import DeadlineTandem
+from rareq.model.distributions import Deterministic, Erlang, Gamma, Hyperexponential, Timing, Uniform
+from rareq.model.modulated import joins_shortest
+from rareq.model.network import Network
+from rareq.model.overflow import Goal
+
+MAX_CLOCKS = 200_000
+"""Every customer in service or under a deadline has a clock, and a move looks at them all."""
+MAX_SHAPE = 1e9
+"""The tail of a gamma law takes a few times the root of its shape in steps, and loses as many digits as it has."""
+
+
+class Kind(enum.IntEnum):
+    """The laws of a time."""
+
+    ABSENT, FIXED, EXPONENTIAL, GAMMA, UNIFORM, MIXTURE = range(6)
+
+
+class Result(enum.IntEnum):
+    """What a cycle measures. For all but the first, every node must be watched."""
+
+    OVERFLOW = 0
+    LOSSES = 1  # Customers turned away from the counted nodes, whose limits serve the guide alone.
+    ARRIVALS = 2
+    TIME = 3  # From the opening arrival, and on through the idle time to the next one.
+    EMPTYING = 4  # 1 if the network empties before it overflows.
+
+
+class Laws(NamedTuple):
+    """Law k is of kind `kinds[k]`, and has the rows of `parameters` from `first_row[k]` up to `first_row[k + 1]`."""
+
+    kinds: Ints
+    first_row: Ints
+    parameters: Floats
+
+    @classmethod
+    def of(cls, timings: tuple[Timing, ...]) -> "Laws":
+        kinds, parameters = zip(*map(_described, timings), strict=True)
+        return cls(
+            np.array(kinds, dtype=np.int64), _starts([len(rows) for rows in parameters]), np.concatenate(parameters)
+        )
+
+
+class EventTables(NamedTuple):
+    """A network and an event. Node `len(nodes)` is the outside."""
+
+    nodes: Floats  # A row each: servers, room, own level, whether counted, whether watched, start.
+    laws: Laws  # The services, the arrivals, and the deadline.
+    first_route: Ints  # Node i's routes are the entries of `targets` and `chances` from first_route[i] on.
+    targets: Ints
+    chances: Floats
+    total: float
+    joins_shortest: bool
+    result: Result
+    first_clocks: int  # At least as many as run at time 0.
+
+    @classmethod
+    def of(cls, network: Network, goal: Goal, result: Result = Result.OVERFLOW) -> "EventTables":
+        deadline = Deterministic(network.deadline) if isinstance(network, DeadlineTandem) else 0.0
+        clocks = np.minimum(goal.start, network.servers).sum() + (goal.start[-1] if deadline else 0)
+        if clocks > MAX_CLOCKS / 2:
+            raise TooLargeError(
+                f"start puts {clocks:,.0f} customers in service or under a deadline at once, and the limit for times "
+                f"that are not exponential is {MAX_CLOCKS // 2:,}."
+            )
+        routes = np.column_stack([network.routing_matrix, network.exits])
+        columns = [
+            network.servers,
+            goal.binding_capacity,
+            goal.node_levels,
+            goal.in_level,
+            goal.until_empty,
+            goal.start,
+        ]
+        return cls(
+            np.array(columns, dtype=float).T.copy(),
+            Laws.of((*network.services, *network.arrivals, deadline)),
+            _starts(np.count_nonzero(routes, axis=1).tolist()),
+            np.nonzero(routes)[1].astype(np.int64),
+            routes[routes > 0],
+            goal.total,
+            joins_shortest(network),
+            result,
+            int(clocks) + network.size,
+        )
+
+
+class EventImportance(NamedTuple):
+    """The score of state x is log(sum(exp(offsets + slopes @ x))), and the guide's logarithm is its height.
+
+    Rung k stands at the score origin + k * spacing and has the height `threshold_log_g[k]`. With no rungs, height is score.
+    """
+
+    offsets: Floats = np.zeros(0)
+    thetas: Floats = np.zeros((0, 0))
+    tilted: bool = False  # Whether times and routes are drawn to follow the guide.
+    splits: bool = False  # Whether paths are copied and culled to keep weight * guide near 1.
+    threshold_log_g: Floats = np.zeros(0)
+    origin: float = 0.0
+    spacing: float = 1.0
+    last_threshold: float = math.inf  # A pilot run ends a path here.
+
+
+class EventJobTables(NamedTuple):
+    """All that the loop reads."""
+
+    layout: EventTables
+    importance: EventImportance = EventImportance()
+
+
+def _starts(lengths: list[int]) -> Ints:
+    return np.cumsum([0, *lengths], dtype=np.int64)
+
+
+def _described(timing: Timing) -> tuple[Kind, list[tuple[float, float]]]:
+    match timing:
+        case Deterministic(value=value):
+            return Kind.FIXED, [(value, value)]
+        case Erlang(phases=shape, mean=mean) | Gamma(shape=shape, mean=mean):
+            if not 1 / MAX_SHAPE <= shape <= MAX_SHAPE:
+                raise TooLargeError(
+                    f"{timing} cannot be simulated: the shape must lie between {1 / MAX_SHAPE:g} and {MAX_SHAPE:g}. "
+                    "For a time that hardly varies use Deterministic."
+                )
+            return Kind.GAMMA, [(float(shape), shape / mean)]
+        case Uniform(low=low, high=high):
+            return Kind.UNIFORM, [(low, high)]
+        case Hyperexponential(probabilities=chances, means=means):
+            branches = sorted(zip(means, chances, strict=True), reverse=True)
+            return Kind.MIXTURE, [(chance / math.fsum(chances), 1 / mean) for mean, chance in branches if chance]
+    assert isinstance(timing, float)
+    return Kind.EXPONENTIAL if timing else Kind.ABSENT, [(1.0, timing)]

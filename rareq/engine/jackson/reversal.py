@@ -1,0 +1,196 @@
+"""The tables for walks backward in time. `_reversal.pyx`, `backward.pxi` and `entry.pxd` read them."""
+
+import enum
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from rareq.arrays import Floats, Ints, Seed
+from rareq.engine.jackson._reversal import Backward
+from rareq.engine.jackson.sparse import UNBOUNDED, Routes, alias_tables, whole
+from rareq.engine.job import Job, Loop
+from rareq.engine.lanes import builds
+from rareq.engine.lanes.tables import FEW_MOVES, Kernel, LaneTables, lane_tables
+from rareq.model.moves import Moves
+from rareq.model.overflow import Goal
+from rareq.theory.entries import Entries
+
+CONTROL_ROW = np.dtype([("ruin_probability", "f8"), ("fall", "f8"), ("rise", "f8"), ("roulette_count", "f8")])
+ROULETTE_SPACING = math.log(8)
+"""A walk faces the roulette each time its chance of coming back has fallen eightfold, while its weight only doubles."""
+
+
+class ForwardMeasure(enum.IntEnum):
+    """What a run forward from the same entry, until the network empties, multiplies the result by."""
+
+    NOTHING = 0
+    TIME = 1
+    LOSSES = 2
+
+
+class PathTables(NamedTuple):
+    """The network, for walks that are made one at a time."""
+
+    backward: Routes
+    shares: Floats
+    in_level: Ints
+    forward: Routes
+    forward_measure: ForwardMeasure
+    loss_values: Floats  # What a customer lost at each node counts for.
+
+
+class ReversalTables(NamedTuple):
+    """What `Backward` and `BackwardLanes` read."""
+
+    walk: LaneTables | PathTables
+    horizon: float  # The time after which a run is taken to have emptied the network.
+    targets: Ints
+    control_variates: np.ndarray
+    choices: np.ndarray
+    transitions: Ints
+    laws: Ints
+    node_levels: Ints
+    cumulative: Floats
+    members: Ints
+    last_counts: np.ndarray
+    heads: Floats
+    log_sums: Floats | None
+    log_tails: Floats | None
+
+
+def backward_job(entries: Entries, horizon: float, late_share: float) -> Job:
+    """Return the job whose value is the probability that a busy cycle enters the set.
+
+    `late_share` bounds the chance that a walk comes back to the set after it has passed every coin, or the horizon.
+    """
+    flows, size, convolution = entries.flows, len(entries.node_levels), entries.convolution
+    walk = _lanes(entries) or _paths(entries)
+    returns = flows.return_chances(entries.targets).tolist()
+    control_variates = [
+        _control_variate(profile, chance, horizon)
+        for profile, chance in zip(entries.log_profiles, returns, strict=True)
+    ]
+    ends = [
+        flows.source[entries.transitions] % (size + 1),
+        flows.destination[entries.transitions],
+        entries.transition_targets,
+    ]
+    heads = convolution.heads if convolution else []
+    tables = ReversalTables(
+        walk=walk,
+        horizon=horizon,
+        targets=_spans(control_variates),
+        control_variates=np.concatenate(control_variates),
+        choices=_alias_table(entries.chances),
+        transitions=np.column_stack(ends),
+        laws=_spans(entries.log_laws),
+        node_levels=whole(entries.node_levels, outside=UNBOUNDED),
+        cumulative=np.concatenate([*(np.exp(law - law[-1]) for law in entries.log_laws if len(law)), [1.0]]),
+        members=np.column_stack([entries.members, _spans(heads), convolution.has_tail])
+        if convolution
+        else entries.members,
+        last_counts=_alias_table(entries.last_member_chances()),
+        heads=np.concatenate([*heads, [0.0]]),
+        log_sums=convolution.log_sums if convolution else None,
+        log_tails=convolution.log_tails if convolution else None,
+    )
+    heaviest = (
+        2.0 ** min(int(tables.control_variates["roulette_count"].max()), 1000) if horizon == math.inf else math.inf
+    )
+    # With the control variate, most cycles can give one and the same result, while the rare others hold the variance.
+    seconds = walk.backward.move_seconds if isinstance(walk, PathTables) else 1e-9 * (12 + 2 * len(flows.flow))
+    return Job(
+        start_walks,
+        tables,
+        seconds,
+        log_scale=entries.log_bound,
+        unobserved_size=1.0,
+        unobserved_tail=(heaviest, late_share),
+    )
+
+
+def start_walks(tables: ReversalTables, seed: Seed, cycles: int) -> Loop:
+    return (Backward if isinstance(tables.walk, PathTables) else builds.BUILD.BackwardLanes)(tables, seed, cycles)
+
+
+def with_forward_run(
+    job: Job, entries: Entries, forward_measure: ForwardMeasure, capacity: Floats, loss_values: Floats | None = None
+) -> Job:
+    """Return a `backward_job` that goes on to run the network, with the given capacities, forward from each entry."""
+    flows = entries.flows
+    forward = Routes.of(flows.source, flows.destination, flows.server_rates(flows.source), flows.servers, capacity)
+    paths = _paths(entries)._replace(forward=forward, forward_measure=forward_measure)
+    if loss_values is not None:
+        paths.loss_values[:-1] = loss_values
+    tables = job.tables._replace(walk=paths)
+    return replace(
+        job,
+        tables=tables,
+        move_seconds=forward.move_seconds,
+        unobserved_size=float(forward_measure == ForwardMeasure.LOSSES),
+    )
+
+
+def _paths(entries: Entries) -> PathTables:
+    flows, size = entries.flows, len(entries.node_levels)
+    rates = flows.server_rates(flows.destination)
+    backward = Routes.of(flows.destination, flows.source, rates, flows.servers, np.full(size, math.inf))
+    shares = _shares(entries, rates / backward.stations["rate"][flows.destination])
+    return PathTables(
+        backward, shares, entries.targets.astype(np.int64), backward, ForwardMeasure.NOTHING, np.zeros(size + 1)
+    )
+
+
+def _lanes(entries: Entries) -> LaneTables | None:
+    """Return the reversed network for the lanes, if it is small and its walks all start one short of the same level."""
+    flows, level = entries.flows, len(entries.log_profiles[0])
+    if entries.convolution is None or level < 2 or len(flows.flow) > FEW_MOVES:
+        return None
+    in_level, unbounded, rates = entries.targets[0], entries.node_levels, flows.server_rates(flows.destination)
+    moves = Moves(
+        flows.destination, flows.source, np.zeros_like(flows.source), rates[None], flows.servers, unbounded, False
+    )
+    goal = Goal(in_level[:-1], level, unbounded, in_level[:-1], np.zeros_like(flows.nodes), unbounded)
+    return lane_tables(goal, moves, Kernel.UNTILTED, in_level[moves.destination] * 1.0 - in_level[moves.source])
+
+
+def _alias_table(chances: Floats) -> np.ndarray:
+    return alias_tables(chances, np.arange(len(chances)), np.array([0, len(chances)]))
+
+
+def _spans(parts: list[np.ndarray]) -> Ints:
+    lengths = np.array([len(part) for part in parts], dtype=np.int64)
+    return np.column_stack([np.cumsum(lengths) - lengths, lengths])
+
+
+def _control_variate(log_profile: Floats, return_chance: float, horizon: float) -> np.ndarray:
+    """Guess each count's chance of escaping before it reaches the level, and say how many coins a walk there owes.
+
+    The guess is exact for a birth-death chain with a constant birth rate and the target's stationary weights, whose
+    steps are in proportion to one over those weights. To escape is to empty, or with a horizon to settle at the
+    commonest count. Any guess leaves the mean right, but only the few walks that get this far can correct it there.
+    """
+    control_variate, steps = np.zeros(len(log_profile) + 1, CONTROL_ROW), np.zeros(len(log_profile))
+    floor = 0 if horizon == math.inf else log_profile.argmax()
+    steps[floor:] = np.exp(log_profile[floor:].min() - log_profile[floor:])
+    steps /= steps.sum()
+    control_variate["ruin_probability"][:-1] = np.cumsum(steps[::-1])[::-1]
+    control_variate["fall"][1:], control_variate["rise"][:-1] = steps, -steps
+    # With feedback, those who have just left may come back far more readily than the stationary weights say.
+    depths = np.maximum.accumulate(log_profile[::-1]) - log_profile[-1]
+    depths = np.minimum(depths, -math.log(min(max(return_chance, 1e-300), 1)) * np.arange(len(depths)))
+    control_variate["roulette_count"][:-1] = depths[::-1] // ROULETTE_SPACING
+    return control_variate
+
+
+def _shares(entries: Entries, chances: Floats) -> Floats:
+    """Return, for each target and node, the chances that a customer leaving the node in reverse leaves or joins it."""
+    flows, shares = entries.flows, np.zeros((*entries.targets.shape, 2))
+    in_level, target = entries.targets.sum(axis=0) > 0, entries.targets.argmax(axis=0)
+    leaves, joins = in_level[flows.destination], in_level[flows.source]
+    crosses = ~(leaves & joins & (target[flows.destination] == target[flows.source]))
+    for column, (chosen, ends) in enumerate([(leaves & crosses, flows.destination), (joins & crosses, flows.source)]):
+        np.add.at(shares[:, :, column], (target[ends[chosen]], flows.destination[chosen]), chances[chosen])
+    return shares

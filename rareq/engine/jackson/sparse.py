@@ -1,0 +1,109 @@
+"""The tables for paths that pay only for the nodes that a move touches. `sparse.pxd` reads them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rareq.arrays import Flags, Floats, Ints
+from rareq.engine.jackson._sparse import Sparse, fill_aliases
+from rareq.engine.jackson._windows import Windows
+from rareq.engine.job import Job
+from rareq.model.moves import Moves, Tilt
+from rareq.model.overflow import Overflow, goal_of
+
+UNBOUNDED = 2**62
+"""Stands for inf among whole numbers."""
+STATION = np.dtype([("rate", "f8"), ("servers", "i8"), ("capacity", "i8"), ("first", "i8"), ("degree", "i8")])
+SLOT = np.dtype([("threshold", "f8"), ("low", "i8"), ("high", "i8")])
+
+
+class Routes(NamedTuple):
+    """A Jackson network's moves by source. The outside is the last station, so index -1 means it here too."""
+
+    stations: np.ndarray
+    slots: np.ndarray
+    depth: int
+
+    @classmethod
+    def of(cls, source: Ints, destination: Ints, rates: Floats, servers: Floats, capacity: Floats) -> "Routes":
+        """Arrange moves, each with the rate of one server or of its arrival stream."""
+        count = len(servers) + 1
+        order = np.argsort(source % count, kind="stable")
+        source, destination, rates = source[order] % count, destination[order] % count, rates[order]
+        bounds = np.searchsorted(source, np.arange(count + 1))
+        stations = np.empty(count, STATION)
+        stations["rate"] = np.bincount(source, rates, count)
+        stations["servers"], stations["capacity"] = whole(servers, outside=1), whole(capacity, outside=UNBOUNDED)
+        stations["first"], stations["degree"] = bounds[:-1], bounds[1:] - bounds[:-1]
+        slots = alias_tables(rates / stations["rate"][source], destination, bounds)
+        return cls(stations, slots, depth=max(((count - 1).bit_length() + 1) // 2, 1))
+
+    def new_path(self) -> tuple[Ints, Floats]:
+        """Return the memory for one path's counts and tree."""
+        return np.zeros(len(self.stations), np.int64), np.zeros(((4 ** (self.depth + 1) - 1) // 3, 4))
+
+    @property
+    def move_seconds(self) -> float:
+        return 2e-8 * (2 + self.depth)
+
+
+def alias_tables(chances: Floats, outcomes: Ints, bounds: Ints) -> np.ndarray:
+    """Return the slots that draw an outcome in constant time, for each run of chances between two bounds."""
+    slots = np.empty(len(chances), SLOT)
+    fill_aliases(slots, chances, outcomes, bounds)
+    return slots
+
+
+def whole(values: np.ndarray, outside: int) -> Ints:
+    """Return one whole number for each node, followed by the outside's."""
+    result = np.full(len(values) + 1, outside, np.int64)
+    result[:-1] = np.minimum(values, float(UNBOUNDED))
+    return result
+
+
+class SparseTables(NamedTuple):
+    """What `Sparse` reads."""
+
+    routes: Routes
+    untilted: Routes
+    tilts: Floats
+    shares: Floats
+    marks: Ints
+    level: int
+
+
+def sparse_job(overflow: Overflow, moves: Moves, tilts: Floats, tilt: Tilt | None) -> Job:
+    """Return the job that multiplies the rate from i to j by tilts[j] / tilts[i], the outside's entry being last."""
+    goal, rates = goal_of(overflow), moves.base[0]
+    untilted, routes = (
+        Routes.of(moves.source, moves.destination, these, moves.servers, goal.binding_capacity)
+        for these in (rates, rates * tilts[moves.destination] / tilts[moves.source])
+    )
+    shares = np.zeros((len(tilts), 2))
+    np.divide(untilted.stations["rate"], routes.stations["rate"], out=shares[:, 0], where=routes.stations["rate"] > 0)
+    marks = [
+        whole(goal.start, 0),
+        whole(goal.in_level, 0),
+        whole(goal.node_levels, UNBOUNDED),
+        whole(goal.until_empty, 0),
+    ]
+    tables = SparseTables(routes, untilted, tilts, shares, np.column_stack(marks), int(min(goal.total, UNBOUNDED)))
+    return Job(Sparse, tables, routes.move_seconds, tilt=tilt)
+
+
+class WindowTables(NamedTuple):
+    """What `Windows` reads."""
+
+    routes: Routes
+    shares: Floats
+    start: Ints
+    lossy: Ints
+    warm_up: int  # In arrivals, as is the window.
+    window: int
+
+
+def window_job(moves: Moves, start: Floats, lossy: Flags, warm_up: int, window: int) -> Job:
+    """Return the job whose value is the losses at the `lossy` nodes for each arrival."""
+    routes = Routes.of(moves.source, moves.destination, moves.base[0], moves.servers, moves.capacity)
+    tables = WindowTables(routes, np.zeros((len(start) + 1, 2)), whole(start, 0), whole(lossy, 0), warm_up, window)
+    return Job(Windows, tables, routes.move_seconds)

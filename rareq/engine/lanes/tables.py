@@ -1,0 +1,117 @@
+"""The tables that the lanes read."""
+
+import enum
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from rareq.arrays import Floats, Ints, Seed
+from rareq.engine.job import Job, Loop
+from rareq.engine.lanes import builds
+from rareq.model.checks import MAX_COUNT
+from rareq.model.moves import Moves, Tilt
+from rareq.model.overflow import Goal, Overflow, goal_of
+
+MAX_MOVES = 256
+"""A step looks at every move, so the lanes are for small networks."""
+FEW_MOVES = 32
+"""Up to about here they beat a search along one path."""
+BLOCK = 64
+"""The most steps between two rounds of bookkeeping."""
+RAREST_DIGITS = 4
+"""The moves that are drawn in a block never have probabilities that average below 1e-4, in logarithms."""
+MAX_STACK_ENTRIES = 2_000_000
+"""In each lane; 512 MB in all."""
+
+
+class Kernel(enum.IntEnum):
+    """Which rates to simulate with. `kernels.pxi` and `balanced.pxi` say what each one's table holds."""
+
+    UNTILTED = 0
+    FIXED = 1
+    LAYERS = 2
+    TABLE = 3
+    TRAINING = 4
+    BALANCED = 5
+
+
+class LaneTables(NamedTuple):
+    """What `LaneInputs` in `layout.pxi` is filled from."""
+
+    kernel: Kernel
+    nodes: Floats
+    moves: Ints
+    base: Floats
+    table: Floats
+    level: float
+    block: int
+    start_phase: int
+    shortest: bool
+    plain: bool
+    opening_moves: int  # The arrival that opens a busy cycle is not counted as part of it.
+    stack_count: int
+    max_depth: int
+
+
+def start_lanes(tables: LaneTables, seed: Seed, cycles: int) -> Loop:
+    """Start the loop. A job names this function, not the class, so that each machine of a cluster uses its own."""
+    return builds.BUILD.Lanes(tables, seed, cycles)
+
+
+def lanes_job(
+    overflow: Overflow, moves: Moves, kernel: Kernel, table: Floats | None = None, *, tilt: Tilt | None = None
+) -> Job:
+    """Return the job that runs a kernel. For `TABLE` and `TRAINING`, the table's axes are phase, counts and move."""
+    tables = lane_tables(goal_of(overflow), moves, kernel, np.zeros(1) if table is None else table)
+    tables = tables._replace(start_phase=overflow.phase, opening_moves=int(overflow.start is None))
+    return Job(start_lanes, tables, move_seconds=1e-9 * (2 + len(moves)) * (1 + (kernel >= Kernel.TABLE)), tilt=tilt)
+
+
+def lane_tables(goal: Goal, moves: Moves, kernel: Kernel, table: Floats) -> LaneTables:
+    size = len(goal.start)
+    extents = strides = np.zeros(size)
+    if kernel in (Kernel.TABLE, Kernel.TRAINING):
+        extents = np.array(table.shape[1:-1]) - 1
+        strides = np.array([math.prod(table.shape[axis + 1 :]) for axis in range(1, size + 1)])
+    columns = [
+        moves.servers,
+        goal.binding_capacity,
+        goal.start,
+        goal.in_level,
+        goal.node_levels,
+        goal.until_empty,
+        extents,
+        strides,
+    ]
+    whole = math.isfinite(goal.total) and goal.in_level.all() and goal.is_busy_cycle
+    stack_count = {Kernel.TRAINING: 1, Kernel.BALANCED: size}.get(kernel, 0)
+    return LaneTables(
+        kernel=kernel,
+        nodes=np.array(columns, dtype=float).T.copy(),
+        moves=np.array([moves.source, moves.destination, moves.shift], dtype=np.int64).T.copy(),
+        base=np.ascontiguousarray(moves.base.T),
+        table=np.ascontiguousarray(table, dtype=float),
+        level=goal.total,
+        block=_block(moves, kernel, table),
+        start_phase=0,
+        shortest=moves.shortest,
+        plain=bool(whole and len(moves.base) == 1 and not moves.shortest and np.isinf(goal.binding_capacity).all()),
+        opening_moves=0,
+        stack_count=stack_count,
+        max_depth=MAX_STACK_ENTRIES // max(stack_count, 1),
+    )
+
+
+def _block(moves: Moves, kernel: Kernel, table: Floats) -> int:
+    """Return how many steps' rates can be multiplied together without leaving a double's range."""
+    if kernel == Kernel.UNTILTED:
+        return BLOCK
+    rates = moves.base[moves.base > 0]
+    digits = max(-math.log10(rates.min()), math.log10(rates.sum() * min(moves.servers.max(), MAX_COUNT)))
+    if kernel == Kernel.BALANCED:
+        digits = max(math.log10(rates.sum() / rates.min()), RAREST_DIGITS)
+    elif kernel != Kernel.LAYERS:
+        digits = 2 * digits + max(-math.log10(table.min(where=table > 0, initial=1)), math.log10(max(table.max(), 1)))
+    # The weight and its divisor may be at opposite ends of their range.
+    return int(min(max(150 / max(digits, 1), 1), BLOCK))

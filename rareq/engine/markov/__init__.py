@@ -1,0 +1,1 @@
+"""The embedded chain of any Markov model, tilted and split by an importance function."""

@@ -1,0 +1,44 @@
+"""Splitting, which fits every model."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from rareq.engine.job import Job
+from rareq.errors import ModelError
+from rareq.methods.base import Method
+from rareq.methods.splitting import events, markov
+from rareq.model import checks
+from rareq.model.modulated import is_markov
+from rareq.model.overflow import Overflow
+from rareq.run.run import Run
+
+
+@dataclass(frozen=True)
+class Splitting(Method):
+    """Copy the paths that come closer to the level, and thin out those that fall back.
+
+    A rough guess at the overflow probability from each state decides which is which. The result is unbiased whatever
+    the guess, and short pilot runs choose and correct it.
+
+    Parameters
+    ----------
+    tilt : bool, optional
+        Whether the guess also tilts the moves toward the level, which is usually far faster. By default the pilot runs
+        decide.
+    """
+
+    name: ClassVar[str] = "splitting"
+    tilt: bool | None = None
+
+    def __post_init__(self) -> None:
+        if not (self.tilt is None or isinstance(self.tilt, bool | np.bool_)):
+            raise ModelError(f"tilt must be True, False or None, got {checks.shown(self.tilt)}.")
+        object.__setattr__(self, "tilt", None if self.tilt is None else bool(self.tilt))
+
+    def misfit(self, overflow: Overflow) -> str | None:
+        return None
+
+    def prepare(self, overflow: Overflow, run: Run) -> Job:
+        return (markov if is_markov(overflow.network) else events).splitting_job(overflow, run, self.tilt)

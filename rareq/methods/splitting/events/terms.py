@@ -1,0 +1,143 @@
+"""The ways in which an overflow can come about, each as one exponential piece of a guide."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from rareq.arrays import Flags, Floats
+from rareq.methods.splitting.events.growth import Growth
+from rareq.model.deadline import DeadlineTandem
+from rareq.model.modulated import joins_shortest
+from rareq.model.network import Network
+from rareq.model.overflow import Goal
+
+MOST_NODES = 8
+"""Only this many nodes, the readiest to fill, get a piece of their own."""
+UNKNOWN_THETA = 1.0
+"""Stands in where theory finds no way to fill a node. The calibration then finds the slope."""
+NEGLIGIBLE = 8.0
+"""A piece whose logarithm at the start is this far below the largest is left out."""
+CROWDED = 0.5
+"""A node whose slope in a piece is this share of its own has a long queue under the piece's twist."""
+RETURN_WORTH = 0.6
+"""The share of the first node's slope that goes to a customer who is sure to miss a deadline, found by trial."""
+
+
+class ExponentialTerm(NamedTuple):
+    """exp(offset + slopes @ x) guesses the chance to overflow from x in one way."""
+
+    offset: float
+    thetas: Floats
+    step: float  # The slope of the nodes that fill.
+    crowded: int  # How many nodes have long queues on the way. The guess is too high where some of them are empty.
+
+
+def terms_of(network: Network, goal: Goal, check: Callable[[], None]) -> list[ExponentialTerm]:
+    """Return the pieces, the largest at the start first."""
+    level = float(goal.ceilings.min())
+    growth = Growth(network, level, check)
+    if joins_shortest(network):
+        # A queue gains a customer only when none is shorter, so they all fill together.
+        total = level * network.size / (goal.in_level.sum() if math.isfinite(goal.total) else 1)
+        theta = _usable(growth.shared(), total)
+        return [ExponentialTerm(-theta * total, np.full(network.size, theta), theta, 0)]
+
+    def at_start(term: ExponentialTerm) -> float:
+        return term.offset + float(term.thetas @ goal.start)
+
+    ways = _shared_level(growth, goal) if math.isfinite(goal.total) else _own_levels(growth, goal)
+    ranked = sorted(ways, key=at_start, reverse=True)
+    likely = [term for term in ranked if at_start(term) > at_start(ranked[0]) - NEGLIGIBLE]
+    distinct: dict[bytes, ExponentialTerm] = {}
+    for term in [*likely, *_single_node_terms(growth, likely[0])]:
+        distinct.setdefault(np.round(term.thetas / likely[0].step, 2).tobytes(), term)
+    terms, step = list(distinct.values()), likely[0].step
+    if isinstance(network, DeadlineTandem):
+        terms = [_with_misses(network, term) for term in terms]
+    worth = np.max([term.thetas for term in terms], axis=0)
+    if ((worth < CROWDED * np.minimum(growth.own, step)) & (network.throughputs > 0)).any():
+        # Customers who bring nothing can keep the attempt alive. Until others come, there is nothing to twist.
+        terms.append(ExponentialTerm(likely[0].offset + step, np.zeros(network.size), step, 0))
+    return terms
+
+
+def counting_terms(goal: Goal) -> list[ExponentialTerm]:
+    """Return pieces that know nothing of the network, and only count the customers toward each level."""
+    if math.isfinite(goal.total):
+        return [
+            ExponentialTerm(-UNKNOWN_THETA * goal.total, np.where(goal.in_level, UNKNOWN_THETA, 0.0), UNKNOWN_THETA, 1)
+        ]
+    nodes = np.arange(len(goal.node_levels))
+    nearest = np.argsort(goal.node_levels - goal.start, kind="stable")[: min(int(goal.in_level.sum()), MOST_NODES)]
+    return [
+        ExponentialTerm(-UNKNOWN_THETA * goal.node_levels[k], UNKNOWN_THETA * (nodes == k), UNKNOWN_THETA, 1)
+        for k in nearest
+    ]
+
+
+def _usable(theta: float, level: float) -> float:
+    """Give even an overloaded node some slope, so that the score still tells how far a path has come."""
+    return UNKNOWN_THETA if theta == math.inf else max(theta, 1 / level)
+
+
+def _filling(growth: Growth, wanted: Floats, offset: float) -> ExponentialTerm:
+    thetas = growth.held_back(wanted > 0, wanted)
+    crowded = (wanted > 0) | ((thetas > 0) & (thetas >= CROWDED * growth.own))
+    return ExponentialTerm(offset, thetas, float(wanted.max()), min(int(crowded.sum()), MOST_NODES))
+
+
+def _single_node_terms(growth: Growth, term: ExponentialTerm) -> Iterator[ExponentialTerm]:
+    """Yield the pieces that fill one of a piece's crowded nodes, and so lead the way while the others are empty."""
+    crowded = np.flatnonzero((term.thetas > 0) & (term.thetas >= CROWDED * growth.own))
+    for node in crowded[np.argsort(growth.own[crowded], kind="stable")][:MOST_NODES]:
+        yield _filling(growth, term.thetas * (np.arange(len(term.thetas)) == node), term.offset)
+
+
+def _with_misses(network: DeadlineTandem, term: ExponentialTerm) -> ExponentialTerm:
+    """Give some worth to customers who may yet miss and come back, and do not count on a queue at the last node."""
+    slowed_miss = math.exp(-network.service_rates[-1] * network.deadline * math.exp(-term.step))
+    thetas = np.maximum(term.thetas, RETURN_WORTH * slowed_miss * term.thetas[0])
+    return term._replace(thetas=thetas, crowded=max(term.crowded - int(term.thetas[-1] > 0), 1))
+
+
+def _readiest(growth: Growth, nodes: Flags, needs: Floats) -> dict[int, float]:
+    """Return the slopes of the nodes that gain what they need at least cost, in that order."""
+    costs = {node: growth.own[node] * needs[node] for node in np.flatnonzero(nodes).tolist()}
+    thetas, least = {}, math.inf
+    for node in sorted(costs, key=costs.__getitem__)[:MOST_NODES]:
+        if costs[node] > 2 * least + NEGLIGIBLE:  # Being held back only adds to the cost.
+            break
+        thetas[node] = growth.steepest(node)
+        least = min(least, thetas[node] * needs[node])
+    order = sorted(thetas, key=lambda node: thetas[node] * needs[node])
+    possible = [node for node in order if thetas[node] < math.inf] or order
+    return {node: _usable(thetas[node], needs[node]) for node in possible}
+
+
+def _own_levels(growth: Growth, goal: Goal) -> Iterator[ExponentialTerm]:
+    fits = goal.in_level & (goal.binding_capacity >= goal.node_levels)
+    for node, theta in _readiest(growth, fits, np.maximum(goal.node_levels - goal.start, 1)).items():
+        only = np.arange(len(fits)) == node
+        yield _filling(growth, theta * only, -theta * goal.node_levels[node])
+
+
+def _shared_level(growth: Growth, goal: Goal) -> Iterator[ExponentialTerm]:
+    # Nodes that fill cheaply but cannot hold the level fill first. The others compete for the rest.
+    thetas, counts = np.zeros(len(goal.binding_capacity)), np.zeros(len(goal.binding_capacity))
+    for node in np.argsort(growth.own, kind="stable").tolist():
+        if goal.in_level[node]:
+            if counts.sum() + goal.binding_capacity[node] >= goal.total:
+                break
+            thetas[node], counts[node] = _usable(growth.own[node], goal.total), goal.binding_capacity[node]
+    rest, others = goal.total - counts.sum(), goal.in_level & (counts == 0)
+    ready = _readiest(growth, others & (goal.binding_capacity >= rest), np.full(len(counts), rest))
+    for node, theta in ready.items():
+        only = np.arange(len(counts)) == node
+        yield _filling(growth, thetas + theta * only, -thetas @ counts - theta * rest)
+    # Customers at several nodes all count: the pieces that say so take in the nodes one by one, and then all.
+    theta = next(iter(ready.values()))
+    groups = [np.isin(np.arange(len(counts)), list(ready)[:size]) for size in range(2, len(ready) + 1)]
+    for group in [*groups, others]:
+        yield _filling(growth, thetas + theta * group, -thetas @ counts - theta * rest)

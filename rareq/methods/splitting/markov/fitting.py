@@ -1,0 +1,159 @@
+"""Bend a guide toward solving the first-step equations in the states that its own walk visits.
+
+Theory gets a guide right far from the boundaries. Near them, the mean of g after a move differs from g before it, and
+every such step costs copies or roulette. So each piece gets a smooth correction for each node, and least squares
+brings the logarithm of that ratio toward 0. The residuals are exact, so unlike a fit to outcomes this needs no
+overflows and adds no noise.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from rareq.arrays import Flags, Floats, Ints
+from rareq.engine.markov.tables import Course
+from rareq.methods.splitting.markov.importance import ImportanceFunction, log_sum
+from rareq.model.moves import OUTSIDE, Moves
+
+WIDTHS = np.array([0.6, 1.7, 5.0, 14.0])
+"""A correction is a slope, plus layers that fade over this many customers from the empty node, or from the full one."""
+ROWS = 64
+MOST_PARAMETERS = 240
+MOST_PHASES = 24
+MOST_ENTRIES = 400_000
+"""States times moves times pieces."""
+STIFFNESS = 0.2
+SWEEPS = 5
+
+
+def can_fit(moves: Moves, importance: ImportanceFunction) -> bool:
+    """Tell whether the problem is small enough to solve in a moment."""
+    return len(importance.factors) <= 64 and len(moves) * len(importance.log_weights) <= MOST_ENTRIES / 200
+
+
+def fitted(
+    moves: Moves, course: Course, importance: ImportanceFunction, sample: Ints, steps: float, check: Callable[[], None]
+) -> ImportanceFunction:
+    """Return the guide corrected on a `MarkovLoop.sample`, from a walk that takes about `steps` moves to overflow."""
+    sample = sample[:: len(sample) * len(moves) * len(importance.log_weights) // MOST_ENTRIES + 1]
+    heights = log_sum(importance.log_terms(sample[:, :-2], sample[:, -1]))
+    sample, heights = sample[heights < 0], heights[heights < 0]
+    if len(sample) < 50 or np.ptp(heights) > 2_000:
+        return importance
+    problem = _Problem(moves, course, importance, sample, steps)
+    parameters, damping = np.zeros(problem.size), 0.0
+    residuals, slopes = problem.linearised(parameters)
+    for _ in range(SWEEPS):
+        check()
+        normal = slopes.T @ slopes
+        normal[np.diag_indices_from(normal)] *= 1 + damping + 1e-9
+        step = np.linalg.solve(normal + STIFFNESS * np.eye(problem.size), slopes.T @ residuals + STIFFNESS * parameters)
+        tried = parameters - step / max(np.abs(step).max() / 2, 1)
+        outcome = problem.linearised(tried)
+        if _misfit(outcome[0], tried) < _misfit(residuals, parameters):
+            parameters, (residuals, slopes), damping = tried, outcome, damping / 10
+        else:
+            damping = 10 * damping + 0.03
+    # The equations leave the scale free, so it stays as it was near the level.
+    bent, top = problem.bent(parameters), heights >= np.quantile(heights, 0.9)
+    drift = (log_sum(bent.log_terms(sample[top, :-2], sample[top, -1])) - heights[top]).mean()
+    return ImportanceFunction(bent.log_weights - drift, bent.factors, bent.phase_factors)
+
+
+def _misfit(residuals: Floats, parameters: Floats) -> float:
+    """Return roughly the variance that the residuals add to a cycle, plus what a wrong correction would add."""
+    return float(residuals @ residuals + STIFFNESS * parameters @ parameters)
+
+
+class _Problem:
+    """The parameters are a matrix. Its rows are each site's shapes, then the phases or else one weight."""
+
+    def __init__(
+        self, moves: Moves, course: Course, importance: ImportanceFunction, sample: Ints, steps: float
+    ) -> None:
+        self.moves, self.importance = moves, importance
+        self.counts, self.states, self.phases = sample[:, :-1], sample[:, :-2], sample[:, -1]
+        rates = moves.rates(self.states, self.phases)
+        self.chances = (
+            rates / np.maximum(rates.sum(axis=1, keepdims=True), 1e-300) * ~_fails(moves, course, self.states)
+        )
+        self.scale, self.steps = math.sqrt(steps / len(sample)), steps
+        capacities = [*moves.capacity, math.inf] if moves.shortest else list(moves.capacity)
+        self.shapes = [
+            _shapes(capacity, max(int(np.ptp(self.counts[:, site])), 4)) for site, capacity in enumerate(capacities)
+        ]
+        self.phase_rows = len(moves.base) if len(moves.base) <= MOST_PHASES else 1
+        self.rows = sum(shape.shape[1] for shape in self.shapes) + self.phase_rows
+        terms = len(importance.log_weights)
+        self.is_shared = self.rows * terms > MOST_PARAMETERS
+        self.size = self.rows - self.phase_rows + self.phase_rows * terms if self.is_shared else self.rows * terms
+        self.features = [self._features(site) for site in range(len(self.shapes))]
+
+    def _features(self, site: int) -> Floats:
+        """Return each shape's value in each state, and how it changes with one customer more, and one fewer."""
+        shapes, counts = self.shapes[site], self.counts[:, site]
+        rows, values = np.minimum(counts, ROWS - 1), np.cumsum(shapes, axis=0) - shapes
+        values += np.append(np.ones(len(WIDTHS)), np.zeros(shapes.shape[1] - len(WIDTHS)))
+        admits = counts < (self.moves.capacity[site] if site < len(self.moves.capacity) else math.inf)
+        here = values[rows] + np.outer(counts - rows, shapes[-1])
+        return np.stack([here, shapes[rows] * admits[:, None], -shapes[np.clip(counts - 1, 0, ROWS - 1)]], axis=1)
+
+    def bent(self, parameters: Floats) -> ImportanceFunction:
+        importance, terms = self.importance, len(self.importance.log_weights)
+        by_phase = parameters[-self.phase_rows * terms :].reshape(-1, terms)
+        by_shape = parameters[: -self.phase_rows * terms].reshape(self.rows - self.phase_rows, -1)
+        factors, log_weights, first = list(importance.factors), importance.log_weights, 0
+        for site, shapes in enumerate(self.shapes):
+            amounts, rows = by_shape[first : first + shapes.shape[1]], np.arange(max(len(factors[site]), ROWS))
+            corrections = np.exp(shapes @ amounts)[np.minimum(rows, ROWS - 1)]
+            factors[site] = factors[site][np.minimum(rows, len(factors[site]) - 1)] * corrections
+            log_weights, first = log_weights + amounts[: len(WIDTHS)].sum(axis=0), first + shapes.shape[1]
+        return ImportanceFunction(log_weights, tuple(factors), importance.phase_factors * np.exp(by_phase))
+
+    def linearised(self, parameters: Floats) -> tuple[Floats, Floats]:
+        """Return the residuals, and their derivatives by the parameters."""
+        moves, count = self.moves, len(self.states)
+        shares, flows = self.bent(parameters).flows(moves, self.states, self.phases)
+        flows *= self.chances[:, :, None]
+        means = np.maximum(flows.sum(axis=(1, 2)), 1e-100)
+        flows /= means[:, None, None]
+        gained, carries, blocks = flows.sum(axis=1) - shares, moves.shift == 0, []
+        for site, features in enumerate(self.features):
+            into, out_of = (moves.destination == site, moves.source == site)
+            if site == len(moves.capacity):
+                into, out_of = carries & (moves.source == OUTSIDE), carries & (moves.destination == OUTSIDE)
+            weights = np.stack([gained, flows[:, into].sum(axis=1), flows[:, out_of].sum(axis=1)], axis=1)
+            blocks.append(
+                features.transpose(0, 2, 1) @ (weights.sum(axis=2, keepdims=True) if self.is_shared else weights)
+            )
+        by_phase, each = np.zeros((count, self.phase_rows, shares.shape[1])), np.arange(count)
+        by_phase[each, self.phases % self.phase_rows] = gained
+        for move in np.flatnonzero(~carries) if self.phase_rows > 1 else ():
+            by_phase[each, self.phases] -= flows[:, move]
+            by_phase[each, (self.phases + moves.shift[move]) % self.phase_rows] += flows[:, move]
+        slopes = np.column_stack([block.reshape(count, -1) for block in [*blocks, by_phase]])
+        # A residual of one sign adds up along the path, so the mean counts once more, and far more heavily.
+        residuals, along = np.log(means).clip(-5, 5), self.steps * 0.3
+        return (
+            np.append(self.scale * residuals, along * residuals.mean()),
+            np.vstack([self.scale * slopes, along * slopes.mean(axis=0)]),
+        )
+
+
+def _shapes(capacity: float, span: float) -> Floats:
+    """Return how each shape changes from n customers to n + 1. Those that fade from 1 at the empty node come first."""
+    counts = np.arange(ROWS + 1)[:, None]
+    layers = [np.exp(-counts / WIDTHS)]
+    if capacity < ROWS:
+        layers.append(np.exp(-np.maximum(capacity - counts, 0) / WIDTHS[:2]))
+    changes = np.diff(np.column_stack(layers), axis=0)
+    changes[-1] = 0
+    return np.column_stack([changes, np.full(ROWS, 1 / span)])
+
+
+def _fails(moves: Moves, course: Course, states: Ints) -> Flags:
+    """Mark the moves (n, moves) by which the last watched customer leaves."""
+    is_full = np.column_stack([states >= moves.capacity, np.zeros(len(states), dtype=bool)])[:, moves.destination]
+    leaves = (course.until_empty[moves.source] > 0) & (is_full | (course.until_empty[moves.destination] == 0))
+    return np.asarray(leaves & (states @ course.until_empty[:-1] == 1)[:, None])

@@ -1,0 +1,155 @@
+"""The twists that fill the nodes of a Markov model, and the rate at which its overflow probability decays."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from rareq.arrays import Flags, Floats
+from rareq.model.graph import reachable
+from rareq.model.modulated import visited_phases
+from rareq.model.moves import OUTSIDE, Moves, moves_of
+from rareq.model.overflow import Goal, Overflow, goal_of
+from rareq.theory.meanfield import Limits, MeanField, ProductTilt
+
+MOST_ROOTS = 40
+"""Of the nodes of a modulated network, this many get a decay rate that allows for the bursts."""
+
+
+def phase_sets(switching: Floats, phase: int, most: int = 5) -> list[Flags]:
+    """Return the phases that can follow `phase`, then the smaller sets that the background chain can be caught in."""
+    edges, phases = switching > 0, np.arange(len(switching))
+    sets = [reachable(edges, phases == phase)]
+    left = sets[0] & ~reachable(edges.T, phases == phase)
+    while left.any() and len(sets) < most:
+        origin = phases == left.argmax()
+        sets.append(reachable(edges, origin))
+        left &= ~(sets[-1] & reachable(edges.T, origin))
+    return sets
+
+
+def useful_servers(moves: Moves, goal: Goal) -> Floats:
+    """Return the servers that can be busy on the way to the level, which are finitely many."""
+    highest = goal.ceilings[goal.in_level].max()
+    return np.minimum.reduce([moves.servers, moves.capacity, goal.ceilings, goal.start + 1000 * highest])
+
+
+def effective_inverse_loads(field: MeanField) -> Floats:
+    """Return the factor by which each node's stationary law falls for each customer, once all its servers are busy."""
+    inverse_loads = field.inverse_loads()
+    if len(field.generator) > 1:
+        limits = field.free._replace(caps=inverse_loads.copy())
+        for node in np.argsort(inverse_loads, kind="stable")[:MOST_ROOTS]:
+            if inverse_loads[node] > 1:
+                inverse_loads[node] = field.root(np.arange(field.size) == node, limits, 1e-3).factors[node]
+    return inverse_loads
+
+
+def limits_for(field: MeanField, goal: Goal, inverse_loads: Floats, filling: Flags) -> Limits:
+    """Return the limits under which the pumped nodes fill before the watched ones have emptied."""
+    limits = field.free
+    if (goal.until_empty & ~filling).any():
+        # The pumped nodes may stay empty while another fills, so no customer there is worth more than it cost.
+        limits = limits._replace(caps=inverse_loads)
+    if not (goal.until_empty & filling).any():
+        cheapest = np.arange(field.size) == np.where(goal.until_empty, inverse_loads, math.inf).argmin()
+        limits = limits._replace(caps=np.where(cheapest, field.free.caps, inverse_loads), kept_busy=cheapest)
+    return limits
+
+
+def time_to_fill(field: MeanField, tilt: ProductTilt, filling: Flags, missing: float) -> float:
+    """Return how long the pumped nodes take, under the twist, to gain the customers that are missing."""
+    arriving = tilt.inflows * tilt.factors
+    drift = (arriving - tilt.speeds * field.servers * tilt.onward / tilt.factors)[filling].sum()
+    return float(missing / max(drift, arriving[filling].sum() / missing, 1e-100))
+
+
+def filling_tilt(
+    field: MeanField, goal: Goal, inverse_loads: Floats, filling: Flags, missing: float
+) -> tuple[ProductTilt, Limits]:
+    """Return the twist that fills the pumped nodes, helped by the customers who start at the others."""
+    limits = limits_for(field, goal, inverse_loads, filling)
+    tilt = field.root(filling, limits)
+    backlog = np.where(~filling & (tilt.onward > 1) & (goal.start > 2), goal.start, 0)
+    if not backlog.any():
+        return tilt, limits
+
+    # However long the backlog is taken to last, the twist bounds the probability. The least bound is the tightest.
+    def lasting(time: float) -> tuple[float, float, ProductTilt, Limits]:
+        draining = limits._replace(drains=backlog / time)
+        found = field.root(filling, draining, 1e-4)
+        return backlog @ np.log(found.factors) - missing * math.log(found.factors[filling][0]), time, found, draining
+
+    served = (backlog / tilt.speeds / np.minimum(field.servers, np.maximum(backlog, 1))).max()
+    times = [*(served * 3.0 ** np.arange(-3, 3)), time_to_fill(field, tilt, filling, missing)]
+    best = min(map(lasting, times), key=lambda option: option[0])
+    for step in (1.7, 1.3, 1.15):
+        best = min(best, lasting(best[1] * step), lasting(best[1] / step), key=lambda option: option[0])
+    return best[2:]
+
+
+def filling_together(
+    field: MeanField, goal: Goal, inverse_loads: Floats, missing: float
+) -> tuple[Flags, ProductTilt, Limits]:
+    """Return the counted nodes, of those without a capacity, that are the likeliest to hold a shared level."""
+    order = [
+        i for i in np.argsort(inverse_loads, kind="stable") if goal.in_level[i] and goal.binding_capacity[i] == math.inf
+    ]
+    filling = np.arange(field.size) == order[0]
+    tilt, limits = filling_tilt(field, goal, inverse_loads, filling, missing)
+    # Queues that grow in the same phases can fill more cheaply together than any does alone.
+    for node in order[1:MOST_ROOTS] if len(field.generator) > 1 else []:
+        factor, more = tilt.factors[order[0]], filling | (np.arange(field.size) == node)
+        if factor > 1 and field.tilt(more * factor, limits, tilt).growth > tilt.growth + 1e-5 * tilt.inflows.max():
+            filling, (tilt, limits) = more, filling_tilt(field, goal, inverse_loads, more, missing)
+    return filling, tilt, limits
+
+
+def pooled_field(moves: Moves, within: Flags, servers: Floats, check: Callable[[], None]) -> MeanField:
+    """Return the single queue that shortest queues behave like while `servers` of each are busy."""
+    serves, switches = moves.source != OUTSIDE, moves.shift > 0
+    pooled = replace(
+        moves,
+        source=np.array([OUTSIDE, 0] + [OUTSIDE] * switches.sum()),
+        destination=np.array([0, OUTSIDE] + [OUTSIDE] * switches.sum()),
+        shift=np.concatenate([[0, 0], moves.shift[switches]]),
+        base=np.column_stack(
+            [
+                moves.base[:, moves.is_arrival].max(axis=1, initial=0),
+                moves.base[:, serves] @ servers[moves.source[serves]],
+                moves.base[:, switches],
+            ]
+        ),
+    )
+    return MeanField(pooled, within, np.ones(1), np.full(1, math.inf), check)
+
+
+def even_count(goal: Goal) -> float:
+    """Return what each of several shortest queues holds, while they are even, when the level is reached."""
+    return float(min(goal.total / goal.in_level.sum(), goal.node_levels.min()))
+
+
+def busy_cycle_decay(overflow: Overflow, check: Callable[[], None] = lambda: None) -> float:
+    """Return the limit of -log(probability) / level for a busy cycle of a Markov model without capacities.
+
+    Several levels grow in proportion, and the rate is then per unit of the lowest. For a modulated network in which a
+    node saturates on the way to another's level, the figure is an approximation.
+    """
+    model, goal = overflow.network, goal_of(overflow)
+    moves, within = moves_of(model), visited_phases(model, overflow.phase)
+    servers, lowest = np.minimum(moves.servers, 1e15), float(goal.ceilings.min())
+    if moves.shortest:
+        field = pooled_field(moves, within, servers, check)
+        factor = field.root(np.ones(1, dtype=bool), field.free).factors[0]
+        return math.log(factor) * model.size * even_count(goal) / lowest
+    field = MeanField(moves, within, servers, goal.binding_capacity, check)
+    inverse_loads = effective_inverse_loads(field)
+    if math.isfinite(goal.total):
+        filling, tilt, _ = filling_together(field, goal, inverse_loads, goal.total)
+        return math.log(tilt.factors[filling][0])
+    rates = []
+    for node in np.flatnonzero(goal.in_level):
+        tilt, _ = filling_tilt(field, goal, inverse_loads, np.arange(model.size) == node, goal.node_levels[node])
+        rates.append(math.log(tilt.factors[node]) * goal.node_levels[node] / lowest)
+    return float(min(rates))

@@ -1,0 +1,86 @@
+"""The order of moves, in models of fixed times whose one path can be followed by hand."""
+
+import math
+
+import pytest
+
+import rareq
+from rareq import Deterministic as Fixed
+from rareq import Network, Overflow, tandem, tandem_with_deadline
+from rareq.engine.events._loop import EventLoop
+from rareq.methods.splitting.events import crude_job, splitting_job
+from rareq.run.chunks import seed_words
+from rareq.run.options import Options
+from rareq.run.run import Run
+
+SEED = seed_words(1, (0, 0))
+
+
+def fate(overflow, cycles=1):
+    """Return the overflows and the moves of some cycles, or None if they do not end."""
+    loop = EventLoop(crude_job(overflow).tables, SEED, cycles)
+    return (loop.tally().hits, loop.tally().moves) if loop.advance(10_000) else None
+
+
+@pytest.mark.parametrize("unit", [1, 1e-9, 7e8])
+@pytest.mark.parametrize(("first", "second", "gap"), [(0.1, 0.2, 0.3), (0.1, 0.7, 0.8), (1e-5, 0.29999, 0.3)])
+def test_a_departure_goes_before_an_arrival_despite_rounding(first, second, gap, unit):
+    services = [Fixed(first * unit), Fixed(second * unit)]
+    assert fate(Overflow(tandem(Fixed(gap * unit), services), 2)) == (0, 2)
+    assert fate(Overflow(tandem(Fixed(gap * unit * (1 - 1e-9)), services), 2)) == (1, 2)
+
+
+def test_a_departure_goes_before_an_arrival_from_inside():
+    line = Network([0, 0], [Fixed(1), Fixed(1)], [[0, 1], [0, 0]])
+    assert fate(Overflow(line, 2, nodes=[1], start=[3, 1])) == (0, 7)
+    full = Network([0, 0], [Fixed(1), Fixed(1)], [[0, 1], [0, 0]], capacities=[None, 1])
+    assert fate(Overflow(full, 9, start=[3, 1])) == (0, 7)  # A lost customer would save a move.
+
+
+def test_two_full_nodes_swap_their_customers():
+    ring = Network([0, 0], [Fixed(1), Fixed(1)], [[0, 1], [1 - 1e-12, 0]], capacities=1)
+    assert fate(Overflow(ring, [2, 2], start=[1, 1])) is None
+
+
+def test_a_customer_who_is_routed_back_to_a_full_node_stays():
+    node = Network([0], [Fixed(1)], [[1 - 1e-12]], capacities=2)
+    assert fate(Overflow(node, 3, start=[2])) is None
+
+
+def test_reaching_the_level_beats_failing_on_the_same_move():
+    line = Network([0, 0], [Fixed(1), Fixed(5)], [[0, 1], [0, 0]])
+    assert fate(Overflow(line, 2, nodes=[1], start=[1, 1], until_empty=[0])) == (1, 1)
+    assert fate(Overflow(line, 3, nodes=[1], start=[1, 1], until_empty=[0])) == (0, 1)
+
+
+def test_finishing_on_the_stroke_of_the_deadline_is_in_time():
+    def attempt(deadline):
+        return Overflow(tandem_with_deadline(0, [Fixed(9), Fixed(0.1)], deadline), 1, nodes=[0], start=[0, 3])
+
+    assert fate(attempt(0.3)) == (0, 3)
+    assert fate(attempt(0.299)) == (1, 3)
+
+
+def test_every_customer_past_the_deadline_returns_waiting_or_not():
+    network = tandem_with_deadline(0, [Fixed(9), Fixed(2)], 3, servers=[1, 2])
+    assert fate(Overflow(network, 5, nodes=[0], start=[0, 7])) == (1, 7)
+
+
+def test_pauses_do_not_change_the_result():
+    overflow = Overflow(tandem_with_deadline(rareq.Erlang(2, 5), [rareq.Uniform(1, 2), 0.6], 3), 12)
+    with Run(Options.of(rng=1, relative_error=0.2)) as run:
+        tables = splitting_job(overflow, run).tables
+    whole, paused = EventLoop(tables, SEED, 300), EventLoop(tables, SEED, 300)
+    assert whole.advance(10**9)
+    while not paused.advance(1):
+        pass
+    assert whole.tally() == paused.tally()
+    assert whole.tally().hits
+
+
+def test_too_many_clocks_are_refused_or_reported():
+    delay = tandem(1, [Fixed(1)], servers=math.inf)
+    with pytest.raises(rareq.TooLargeError, match="in service"):
+        crude_job(Overflow(delay, 10**7, start=[10**6]))
+    with pytest.raises(rareq.TooLargeError, match="shape"):
+        crude_job(Overflow(tandem(1, [rareq.Gamma(1e20, 0.5)]), 5))
