@@ -60,7 +60,7 @@ CASES: dict[str, Callable[..., rareq.Estimate]] = {
 
 
 def never_solve() -> None:
-    rareq.reference.planned_seconds = rareq.reference.planned_loss_seconds = lambda model: math.inf
+    rareq.reference.planned_seconds = lambda model, cycle: math.inf
 
 
 def run(name: str, seed: int) -> rareq.Estimate:

@@ -17,7 +17,7 @@ from rareq.io.text import printable
 from rareq.model import checks
 from rareq.model.modulated import Model
 from rareq.model.nodes import node_indices
-from rareq.model.overflow import Overflow, checked_overflow, goal_of
+from rareq.model.overflow import Overflow, checked_overflow, cycle_of
 from rareq.run.result import Estimate, printed_seconds, printed_value
 from rareq.run.table import Table
 
@@ -221,14 +221,14 @@ def _draw_most_likely_path(ax: "Axes", overflow: Overflow, shown: list[int]) -> 
 
 def _draw_level(ax: "Axes", overflow: Overflow, shown: list[int]) -> None:
     """Draw where the nodes that are shown would overflow by themselves."""
-    goal = goal_of(overflow)
+    cycle = cycle_of(overflow)
     style: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1, "label": "level"}
-    if len(shown) == 2 and goal.in_level[shown].all() and math.isfinite(goal.total):
-        ax.plot([0, goal.total], [goal.total, 0], **style)
+    if len(shown) == 2 and cycle.target.in_level[shown].all() and math.isfinite(cycle.target.total):
+        ax.plot([0, cycle.target.total], [cycle.target.total, 0], **style)
         return
     for node, draw in zip(reversed(shown), (ax.axhline, ax.axvline), strict=False):
-        if goal.in_level[node]:
-            draw(goal.ceilings[node], **style)
+        if cycle.target.in_level[node]:
+            draw(cycle.target.ceilings[node], **style)
             style["label"] = None
 
 
@@ -239,6 +239,6 @@ def _name(network: Model, node: int) -> str:
 
 def _counted(overflow: Overflow) -> str:
     """Say which nodes the level is about."""
-    nodes, together = np.flatnonzero(goal_of(overflow).in_level).tolist(), isinstance(overflow.level, int)
+    nodes, together = np.flatnonzero(cycle_of(overflow).target.in_level).tolist(), isinstance(overflow.level, int)
     names = (" + " if together else " or ").join(_name(overflow.network, node) for node in nodes)
     return names if len(names) <= 60 else f"{len(nodes)} nodes together" if together else f"any of {len(nodes)} nodes"

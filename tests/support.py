@@ -5,6 +5,12 @@ import math
 from pathlib import Path
 
 import rareq
+from rareq import reference
+from rareq.clock import Clock
+from rareq.model.cycle import Cycle
+from rareq.model.nodes import capacities_of
+from rareq.model.overflow import cycle_of
+from rareq.model.structure import arrival_rate, long_run_phase, lossy_nodes
 
 ROOT = Path(__file__).parent.parent
 PUBLISHED = json.loads((ROOT / "benchmarks" / "published.json").read_text())
@@ -25,3 +31,18 @@ def assert_agrees(estimate, truth, *, within=4.0, error=0.004):
     spread = math.hypot(estimate.relative_error, truth.relative_error if is_estimate else 0)
     assert spread <= error, f"the error of {estimate} is too large to show a bias"
     assert abs(ratio - 1) <= within * spread + 1e-9, f"{estimate} is {ratio:.5f} times {truth}"
+
+
+def log_exact_loss(model, nodes=None):
+    """Return the log loss from the solver itself, where `method="exact"` might use a formula."""
+    phase = long_run_phase(model, 0)
+    cycle = Cycle.of_losses(capacities_of(model), lossy_nodes(model, phase, nodes or range(model.size)), phase)
+    if not cycle.lossy.any():
+        return -math.inf
+    return reference.log_rate(model, cycle, Clock()) - math.log(arrival_rate(model, phase))
+
+
+def log_exact_tail(overflow):
+    """Return the log share of time at the level, likewise."""
+    cycle = cycle_of(overflow).time_in_target(long_run_phase(overflow.network, overflow.phase))
+    return reference.log_rate(overflow.network, cycle, Clock())

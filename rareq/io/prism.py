@@ -8,14 +8,16 @@ import numpy as np
 
 from rareq.errors import ModelError, TooLargeError, UnsupportedError
 from rareq.model import checks
-from rareq.model.deadline import DeadlineTandem
 from rareq.model.distributions import Erlang, Hyperexponential, Timing
+from rareq.model.features import ANY_TIMES, DEADLINE, MARKOV, features_of, unsupported
 from rareq.model.modulated import joins_shortest, phases_of, switching_of
 from rareq.model.network import Network
 from rareq.model.nodes import capacities_of, label
-from rareq.model.overflow import Overflow, checked_overflow, goal_of
+from rareq.model.overflow import Overflow, checked_overflow, cycle_of
 
 PROPERTY = 'P=? [ F "overflow" ]'
+SUPPORTS = MARKOV | ANY_TIMES
+"""A time that has no stages is refused where it is met, with its node."""
 MAX_STAGES = 1_000
 NEGLIGIBLE = 1e-9
 """The share of the answer that a default truncation aims to stay below."""
@@ -41,8 +43,10 @@ def to_prism(overflow: Overflow, *, truncation: int | None = None) -> str:
     >>> print(to_prism(Overflow(tandem(1, [2]), level=10)).splitlines()[1])
     // P=? [ F "overflow" ]
     """
-    if isinstance(checked_overflow(overflow).network, DeadlineTandem):
-        raise UnsupportedError("PRISM cannot represent a deadline. Export the network's as_feedback() instead.")
+    model = checked_overflow(overflow).network
+    if reason := unsupported(model, SUPPORTS):
+        remedy = " Export the network's as_feedback() instead." * (DEADLINE in features_of(model))
+        raise UnsupportedError(f"to_prism cannot write this model: {reason}.{remedy}")
     return "\n".join(_Source(overflow, truncation).lines()) + "\n"
 
 
@@ -59,7 +63,7 @@ class _Source:
     """The text is written from the networks, not from their table of moves, so that a model checker tests that too."""
 
     def __init__(self, overflow: Overflow, truncation: int | None) -> None:
-        self.overflow, self.model, self.goal = overflow, overflow.network, goal_of(overflow)
+        self.overflow, self.model, self.cycle = overflow, overflow.network, cycle_of(overflow)
         self.nodes = range(self.model.size)
         self.truncations = _truncations(overflow, truncation)
         self.clocks: dict[str, int] = {}  # The stages of each time that has several.
@@ -83,11 +87,11 @@ class _Source:
         yield 'label "overflow" = reached;'
 
     def _formulas(self) -> Iterator[str]:
-        goal, in_level = self.goal, np.flatnonzero(self.goal.in_level)
-        if math.isfinite(goal.total):
-            yield f"formula reached = {_sum(in_level)} >= {goal.total:.0f};"
+        cycle, in_level = self.cycle, np.flatnonzero(self.cycle.target.in_level)
+        if math.isfinite(cycle.target.total):
+            yield f"formula reached = {_sum(in_level)} >= {cycle.target.total:.0f};"
         else:
-            yield f"formula reached = {' | '.join(f'x{node} >= {goal.node_levels[node]:.0f}' for node in in_level)};"
+            yield f"formula reached = {' | '.join(f'x{node} >= {cycle.target.node_levels[node]:.0f}' for node in in_level)};"
         yield f"formula watched = {_sum(self.overflow.until_empty)};"
         yield "formula running = !reached & !failed;"
         if joins_shortest(self.model):
@@ -95,8 +99,8 @@ class _Source:
             yield f"formula ties = {' + '.join(f'(x{node} = fewest ? 1 : 0)' for node in self.nodes)};"
 
     def _variables(self) -> Iterator[str]:
-        start = self.goal.start
-        highest = np.maximum(np.minimum(self.goal.ceilings, capacities_of(self.model)), start)
+        start = self.cycle.start
+        highest = np.maximum(np.minimum(self.cycle.target.ceilings, capacities_of(self.model)), start)
         for node in self.nodes:
             top = f"bound{node}" if node in self.truncations else f"{highest[node]:.0f}"
             name = f" // {self.model.names[node]!a}" if self.model.names else ""
@@ -132,7 +136,7 @@ class _Source:
                 f"{what} is {type(network.services[node]).__name__}, which is written to PRISM for one server only."
             )
         busy = "" if servers == 1 else f" * x{node}" if servers == math.inf else f" * min(x{node}, {servers})"
-        chances, until_empty = [*network.routing[node], float(network.exits[node])], [*self.goal.until_empty, False]
+        chances, until_empty = [*network.routing[node], float(network.exits[node])], [*self.cycle.until_empty, False]
         outcomes = []
         for target in np.flatnonzero(chances).tolist():
             updates = [] if target == node else [f"(x{node}' = x{node} - 1)"]
@@ -194,27 +198,27 @@ def _stages(timing: Timing, what: str) -> list[tuple[float, float]]:
 
 def _truncations(overflow: Overflow, truncation: int | None) -> dict[int, int]:
     """Return a capacity for each node that neither a level nor its own capacity bounds."""
-    goal = goal_of(overflow)
-    nodes = np.flatnonzero(~goal.in_level & np.isinf(capacities_of(overflow.network))).tolist()
+    cycle = cycle_of(overflow)
+    nodes = np.flatnonzero(~cycle.target.in_level & np.isinf(capacities_of(overflow.network))).tolist()
     if truncation is None:
         return _generous_bounds(overflow, nodes) if nodes else {}
     truncation = checks.count(truncation, "truncation")
-    if truncation < goal.start[nodes].max(initial=0):
-        raise ModelError(f"truncation is {truncation}, below the start of {goal.start[nodes].max()}. Raise it.")
+    if truncation < cycle.start[nodes].max(initial=0):
+        raise ModelError(f"truncation is {truncation}, below the start of {cycle.start[nodes].max()}. Raise it.")
     return dict.fromkeys(nodes, truncation)
 
 
 def _generous_bounds(overflow: Overflow, nodes: list[int]) -> dict[int, int]:
     """Bound each node where its own geometric tail has fallen far below the overflow's."""
-    goal, networks = goal_of(overflow), phases_of(overflow.network)
+    cycle, networks = cycle_of(overflow), phases_of(overflow.network)
     flows = np.mean([network.throughputs for network in networks], axis=0)
     offered = flows / np.mean([network.service_rates for network in networks], axis=0)
-    servers, levels = np.array(overflow.network.servers, dtype=float), goal.ceilings[goal.in_level]
-    loads = offered[goal.in_level] / np.minimum(servers[goal.in_level], levels)
+    servers, levels = np.array(overflow.network.servers, dtype=float), cycle.target.ceilings[cycle.target.in_level]
+    loads = offered[cycle.target.in_level] / np.minimum(servers[cycle.target.in_level], levels)
     log_target = (levels * np.log(np.clip(loads, 1e-3, 1))).max() + math.log(NEGLIGIBLE)
     # A tail is geometric beyond the last server, and no slower than that beyond any earlier one.
     busy = np.minimum(servers, np.ceil(2 * offered) + 1)
     # Phases make a queue's tail longer than its mean load suggests.
     decay = np.log(np.clip(offered / busy, 0.1, 0.95)) / (1 if len(networks) == 1 else 3)
-    bounds = goal.start.sum() + busy + np.maximum(log_target / decay, levels.min())
+    bounds = cycle.start.sum() + busy + np.maximum(log_target / decay, levels.min())
     return {node: math.ceil(min(bounds[node], checks.MAX_COUNT)) for node in nodes}

@@ -7,14 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from rareq.errors import ModelError
+from rareq.errors import ModelError, UnsupportedError
 from rareq.io.reading import FORMAT, check_routing_entries
 from rareq.model import checks
 from rareq.model.deadline import DeadlineTandem
 from rareq.model.distributions import Timing
+from rareq.model.features import ANY_TIMES, DEADLINE, MARKOV, unsupported
 from rareq.model.modulated import Model, Modulated, joins_shortest, phases_of
 from rareq.model.network import Network
 from rareq.model.overflow import Overflow
+
+SUPPORTS = MARKOV | ANY_TIMES | {DEADLINE}
 
 
 def document_of(model: Model | Overflow) -> dict[str, Any]:
@@ -23,6 +26,8 @@ def document_of(model: Model | Overflow) -> dict[str, Any]:
         return {**document_of(model.network), "overflow": _event(model)}
     if not isinstance(model, Network | Modulated):
         raise ModelError(f"model must be a Network, a Modulated or an Overflow, got {checks.shown(model)}.")
+    if reason := unsupported(model, SUPPORTS):
+        raise UnsupportedError(f"No file can hold this model: {reason}. Pickle it instead.")
     networks = phases_of(model)
     check_routing_entries(len(networks), model.size)
     top: dict[str, Any] = {"format": FORMAT}

@@ -19,7 +19,7 @@ from rareq.methods.miretskiy import Miretskiy
 from rareq.methods.parekh_walrand import ParekhWalrand
 from rareq.methods.reversal import Reversal, first_entry_guess
 from rareq.methods.splitting import Splitting
-from rareq.model.overflow import Overflow
+from rareq.model.overflow import Overflow, cycle_of
 from rareq.run.measurement import MIN_CYCLES, Measurement, cycles_wanted
 from rareq.run.run import Run
 
@@ -83,7 +83,7 @@ def solve_budget(run: Run, seconds: float) -> float:
 
 
 def _solved(overflow: Overflow, run: Run, seconds: float) -> float | None:
-    if reference.planned_seconds(overflow) < solve_budget(run, seconds):
+    if reference.planned_seconds(overflow.network, cycle_of(overflow)) < solve_budget(run, seconds):
         with suppress(TooLargeError, UnsupportedError):
             return reference.log_probability(overflow, run.clock, solve_budget(run, 3 * seconds))
     return None

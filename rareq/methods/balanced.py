@@ -7,10 +7,11 @@ import numpy as np
 
 from rareq.engine.job import Job
 from rareq.engine.lanes.tables import MAX_MOVES, MAX_STACK_ENTRIES, Kernel, lanes_job
-from rareq.methods.base import Method, not_jackson
+from rareq.methods.base import Method
+from rareq.model.features import CAPACITIES, Features
 from rareq.model.moves import moves_of
 from rareq.model.network import Network
-from rareq.model.overflow import Overflow, goal_of
+from rareq.model.overflow import Overflow, cycle_of
 from rareq.run.run import Run
 from rareq.theory.product_form import overload
 from rareq.theory.tandem import is_tandem
@@ -26,27 +27,26 @@ class Balanced(Method):
     """
 
     name: ClassVar[str] = "balanced"
+    supports: ClassVar[Features] = frozenset({CAPACITIES})
 
-    def misfit(self, overflow: Overflow) -> str | None:
-        network, goal = overflow.network, goal_of(overflow)
-        if reason := not_jackson(network):
-            return reason
+    def why_not(self, overflow: Overflow) -> str | None:
+        network, cycle = overflow.network, cycle_of(overflow)
         assert isinstance(network, Network)
         last = [network.size - 1]
         if not (1 < network.size < MAX_MOVES and is_tandem(network) and network.arrivals[0]):
             return f"it needs a tandem of 2 to {MAX_MOVES - 1} nodes"
-        if set(network.servers) != {1} or np.isfinite(goal.binding_capacity[1:]).any():
-            return "it needs one server at each node, and no finite buffer but the first"
-        if np.flatnonzero(goal.in_level).tolist() != last or list(overflow.until_empty) != last:
+        if np.isfinite(cycle.binding_capacity[1:]).any():
+            return "it needs unbounded buffers after the first"
+        if np.flatnonzero(cycle.target.in_level).tolist() != last or list(overflow.until_empty) != last:
             return f"it needs the last node to overflow before it empties, with nodes={last} and until_empty={last}"
-        if goal.start.max() > 1:
+        if cycle.start.max() > 1:
             return "it needs a start with at most one customer at each node"
-        if 2 * goal.total * network.size > MAX_STACK_ENTRIES:
+        if 2 * cycle.target.total * network.size > MAX_STACK_ENTRIES:
             return f"it needs a level of at most {MAX_STACK_ENTRIES // (2 * network.size):,}"
         return overload(network)
 
     def prepare(self, overflow: Overflow, run: Run) -> Job:
-        moves, capacity = moves_of(overflow.network), goal_of(overflow).binding_capacity[0]
+        moves, capacity = moves_of(overflow.network), cycle_of(overflow).binding_capacity[0]
         moves = replace(moves, base=moves.base / moves.base.sum())
         arrival, first, second = moves.base[0, :3]
         # The thesis's text boosts the transfer only if first < second. Its tables also do at a tie, if finite.

@@ -11,10 +11,11 @@ from rareq.arrays import Floats, Ints
 from rareq.engine.job import Job
 from rareq.engine.lanes.tables import Kernel
 from rareq.methods.base import Method
-from rareq.methods.tabulated import factor_job, factors_of, not_tabular
+from rareq.methods.tabulated import factor_job, factors_of, too_large_to_tabulate
 from rareq.model import checks
+from rareq.model.features import MARKOV, Features
 from rareq.model.moves import Moves, moves_of
-from rareq.model.overflow import Overflow, goal_of
+from rareq.model.overflow import Overflow, cycle_of
 from rareq.run.run import Run
 
 LAYERS = 6
@@ -45,6 +46,7 @@ class CrossEntropy(Method):
     """
 
     name: ClassVar[str] = "cross-entropy"
+    supports: ClassVar[Features] = MARKOV
     unproven: ClassVar[bool] = True
     layers: int | None = None
 
@@ -52,16 +54,16 @@ class CrossEntropy(Method):
         if self.layers is not None:
             object.__setattr__(self, "layers", checks.count(self.layers, "layers"))
 
-    def misfit(self, overflow: Overflow) -> str | None:
-        if reason := not_tabular(overflow.network):
+    def why_not(self, overflow: Overflow) -> str | None:
+        if reason := too_large_to_tabulate(overflow.network):
             return reason
         too_many = self._shape(overflow, moves_of(overflow.network)) is None
         return f"its table would have more than {MAX_ENTRIES:,} probabilities to learn" if too_many else None
 
     def _shape(self, overflow: Overflow, moves: Moves) -> tuple[int, ...] | None:
-        goal = goal_of(overflow)
+        cycle = cycle_of(overflow)
         for layers in [self.layers] if self.layers else range(LAYERS, 1, -1):
-            extent = np.minimum(np.minimum(goal.binding_capacity, goal.ceilings), layers)
+            extent = np.minimum(np.minimum(cycle.binding_capacity, cycle.target.ceilings), layers)
             shape = (len(moves.base), *(int(count) + 1 for count in extent), len(moves))
             if math.prod(shape) <= MAX_ENTRIES:
                 return shape
@@ -118,13 +120,15 @@ def _normalised(rates: Floats) -> Floats:
 
 def _stages(overflow: Overflow) -> Iterator[Overflow]:
     """Yield the events to train on: levels 4, 6, 9 and so on above the start, and then the real one several times."""
-    goal = goal_of(overflow)
+    cycle = cycle_of(overflow)
     shared = isinstance(overflow.level, int)
-    starts = np.array([goal.start[goal.in_level].sum()]) if shared else goal.start[goal.in_level]
-    gaps = (np.array([goal.total]) if shared else goal.ceilings[goal.in_level]) - starts
+    starts = np.array([cycle.start[cycle.target.in_level].sum()]) if shared else cycle.start[cycle.target.in_level]
+    gaps = (np.array([cycle.target.total]) if shared else cycle.target.ceilings[cycle.target.in_level]) - starts
     gap = 4
     while gap < gaps.min():
         levels = (starts + np.ceil(gaps * gap / gaps.min())).tolist()
-        yield replace(overflow, level=levels[0] if shared else levels, nodes=tuple(np.flatnonzero(goal.in_level)))
+        yield replace(
+            overflow, level=levels[0] if shared else levels, nodes=tuple(np.flatnonzero(cycle.target.in_level))
+        )
         gap = math.ceil(1.5 * gap)
     yield from [overflow] * FINAL_ROUNDS

@@ -8,7 +8,7 @@ from rareq.engine.lanes.tables import FEW_MOVES
 from rareq.methods.base import Method
 from rareq.methods.fixed import fixed_job
 from rareq.methods.splitting import events, markov
-from rareq.model.modulated import is_jackson, is_markov
+from rareq.model.features import ANY_TIMES, DEADLINE, JACKSON, MARKOV, Features, has_only
 from rareq.model.moves import moves_of
 from rareq.model.overflow import Overflow
 from rareq.run.run import Run
@@ -19,14 +19,15 @@ class Crude(Method):
     """Simulate the model as it is. It fits everything, and takes 10,000 / probability cycles to reach 1%."""
 
     name: ClassVar[str] = "crude"
+    supports: ClassVar[Features] = MARKOV | ANY_TIMES | {DEADLINE}
 
-    def misfit(self, overflow: Overflow) -> str | None:
+    def why_not(self, overflow: Overflow) -> str | None:
         return None
 
     def prepare(self, overflow: Overflow, run: Run) -> Job:
-        if not is_markov(overflow.network):
+        if not has_only(overflow.network, MARKOV):
             return events.crude_job(overflow)
         moves = moves_of(overflow.network)
-        if is_jackson(overflow.network) or len(moves) <= FEW_MOVES:
+        if has_only(overflow.network, JACKSON) or len(moves) <= FEW_MOVES:
             return fixed_job(overflow, moves)
         return markov.crude_job(overflow)

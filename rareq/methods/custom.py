@@ -10,13 +10,15 @@ from rareq.arrays import Flags, Floats, Ints
 from rareq.engine.job import Job
 from rareq.errors import ModelError, TooLargeError
 from rareq.methods.base import Method
-from rareq.methods.tabulated import factor_job, factors_of, not_tabular, table_shape
+from rareq.methods.tabulated import factor_job, factors_of, table_shape, too_large_to_tabulate
 from rareq.model import checks
+from rareq.model.cycle import Cycle
+from rareq.model.features import MARKOV, Features
 from rareq.model.modulated import Modulated, phases_of, switching_of
 from rareq.model.moves import OUTSIDE, Moves, moves_of
 from rareq.model.network import Network
 from rareq.model.nodes import label
-from rareq.model.overflow import Goal, Overflow, goal_of
+from rareq.model.overflow import Overflow, cycle_of
 from rareq.run.run import Run
 
 MAX_STATES = 2_000_000
@@ -48,6 +50,7 @@ class Custom(Method):
     """
 
     name: ClassVar[str] = "custom"
+    supports: ClassVar[Features] = MARKOV
     unproven: ClassVar[bool] = True
     rates: Callable[..., Any]
     extent: Any = None
@@ -61,16 +64,16 @@ class Custom(Method):
         elif self.extent is not None:
             object.__setattr__(self, "extent", checks.count(self.extent, "extent", least=2))
 
-    def misfit(self, overflow: Overflow) -> str | None:
-        return not_tabular(overflow.network)
+    def why_not(self, overflow: Overflow) -> str | None:
+        return too_large_to_tabulate(overflow.network)
 
     def prepare(self, overflow: Overflow, run: Run) -> Job:
-        goal, moves = goal_of(overflow), moves_of(overflow.network)
-        extent = self._extent(goal)
+        cycle, moves = cycle_of(overflow), moves_of(overflow.network)
+        extent = self._extent(cycle)
         table = np.ones(table_shape(moves, extent))
         # Only the states that an attempt can be in are asked about, working outward from the start.
         asked = np.zeros(table.shape[:-1], dtype=bool)
-        frontier = np.array([[overflow.phase, *np.minimum(goal.start, extent)]])
+        frontier = np.array([[overflow.phase, *np.minimum(cycle.start, extent)]])
         while len(frontier):
             asked[*frontier.T] = True
             phases, states = frontier[:, 0], frontier[:, 1:]
@@ -79,8 +82,8 @@ class Custom(Method):
             neighbours = []
             for move in np.flatnonzero(own.any(axis=0)).tolist():
                 after, after_phases = moves.after(move, states, phases)
-                hits = goal.reached(after)
-                fails = ~hits & states[:, goal.until_empty].any(axis=1) & ~after[:, goal.until_empty].any(axis=1)
+                hits = cycle.target.contains(after)
+                fails = ~hits & states[:, cycle.until_empty].any(axis=1) & ~after[:, cycle.until_empty].any(axis=1)
                 possible, forbidden = own[:, move] > 0, tilted[:, move] == 0
                 _refuse_forbidden(overflow, moves, move, states, possible & forbidden & (~fails | ~tilted.any(axis=1)))
                 neighbours.append(np.column_stack([after_phases, np.minimum(after, extent)])[possible & ~hits & ~fails])
@@ -89,13 +92,13 @@ class Custom(Method):
             frontier = frontier[~asked[*frontier.T]]
         return factor_job(overflow, moves, table)
 
-    def _extent(self, goal: Goal) -> Ints:
-        if isinstance(self.extent, tuple) and len(self.extent) != len(goal.start):
-            raise ModelError(f"extent must have {len(goal.start)} entries, one for each node, got {len(self.extent)}.")
+    def _extent(self, cycle: Cycle) -> Ints:
+        if isinstance(self.extent, tuple) and len(self.extent) != len(cycle.start):
+            raise ModelError(f"extent must have {len(cycle.start)} entries, one for each node, got {len(self.extent)}.")
         wanted = self.extent or np.where(
-            goal.in_level, np.inf, goal.start + 3 * goal.ceilings[goal.in_level].max() + 50
+            cycle.target.in_level, np.inf, cycle.start + 3 * cycle.target.ceilings[cycle.target.in_level].max() + 50
         )
-        extent = np.minimum(np.minimum(goal.binding_capacity, np.maximum(goal.ceilings - 1, 1)), wanted)
+        extent = np.minimum(np.minimum(cycle.binding_capacity, np.maximum(cycle.target.ceilings - 1, 1)), wanted)
         if np.prod(extent + 1) > MAX_STATES:
             raise TooLargeError(
                 f"`rates` would be tabulated over {np.prod(extent + 1):,.0f} states, and the limit is {MAX_STATES:,}. "

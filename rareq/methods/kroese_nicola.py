@@ -9,9 +9,11 @@ import numpy as np
 from rareq.arrays import Floats
 from rareq.engine.job import Job
 from rareq.methods.base import Method
-from rareq.methods.tabulated import factor_job, not_tabular
+from rareq.methods.tabulated import factor_job, too_large_to_tabulate
+from rareq.model.cycle import Cycle
+from rareq.model.features import JACKSON, PHASES, Features
 from rareq.model.moves import Moves, moves_of
-from rareq.model.overflow import Goal, Overflow, goal_of
+from rareq.model.overflow import Overflow, cycle_of
 from rareq.run.run import Run
 from rareq.theory.additive import additive_factors
 from rareq.theory.tandem import Tandem, is_tandem
@@ -29,26 +31,27 @@ class KroeseNicola(Method):
     """
 
     name: ClassVar[str] = "kroese-nicola"
+    supports: ClassVar[Features] = JACKSON | {PHASES}
 
-    def misfit(self, overflow: Overflow) -> str | None:
-        network, goal = overflow.network, goal_of(overflow)
-        if reason := not_tabular(network):
+    def why_not(self, overflow: Overflow) -> str | None:
+        network, cycle = overflow.network, cycle_of(overflow)
+        if reason := too_large_to_tabulate(network):
             return reason
-        if not is_tandem(network) or goal.in_level[:-1].any():
+        if not is_tandem(network) or cycle.target.in_level[:-1].any():
             return "it needs a tandem with a level on its last node alone"
         if math.inf in network.servers:
             return "it needs a finite number of servers at each node"
         moves = moves_of(network)
-        if network.size > 2 and np.isinf(goal.binding_capacity[:-1]).any():
+        if network.size > 2 and np.isinf(cycle.binding_capacity[:-1]).any():
             return "beyond two nodes it needs finite buffers before the last"
-        if len(moves.base) * math.prod(_followed(moves, goal) + 1) > MAX_BACKGROUND:
+        if len(moves.base) * math.prod(_followed(moves, cycle) + 1) > MAX_BACKGROUND:
             return f"it needs at most {MAX_BACKGROUND:,} states of the phase and the earlier queues"
         return None
 
     def prepare(self, overflow: Overflow, run: Run) -> Job:
-        goal, moves, tandem = goal_of(overflow), moves_of(overflow.network), Tandem.of(overflow.network)
-        followed = _followed(moves, goal)
-        cut = followed < goal.binding_capacity[:-1]
+        cycle, moves, tandem = cycle_of(overflow), moves_of(overflow.network), Tandem.of(overflow.network)
+        followed = _followed(moves, cycle)
+        cut = followed < cycle.binding_capacity[:-1]
         if tandem and cut[0]:
             factors = _unbounded_factors(tandem, int(followed[0]))
         else:
@@ -59,17 +62,17 @@ class KroeseNicola(Method):
             ]
         job = factor_job(overflow, moves, factors[..., None, :])
         climbs_at_once = tandem is not None and tandem.second < tandem.first
-        if goal.until_empty[:-1].any() or (cut.any() and not goal.start[-1] and not climbs_at_once):
+        if cycle.until_empty[:-1].any() or (cut.any() and not cycle.start[-1] and not climbs_at_once):
             doubt = "This tilt may have infinite variance: it takes no account of the last node being empty."
             return replace(job, warnings=(doubt,))
         return job
 
 
-def _followed(moves: Moves, goal: Goal) -> Floats:
+def _followed(moves: Moves, cycle: Cycle) -> Floats:
     """Return how far each earlier queue is followed: to its capacity, but not so far that an eigenvector overflows."""
     rates = moves.base[moves.base > 0]
     reach = 300 / math.log(2 * moves.servers.max() * rates.max() / rates.min())
-    return np.minimum(goal.binding_capacity[:-1], max(int(min(reach, 6 * goal.total + 100)), 4))
+    return np.minimum(cycle.binding_capacity[:-1], max(int(min(reach, 6 * cycle.target.total + 100)), 4))
 
 
 def _unbounded_factors(tandem: Tandem, extent: int) -> Floats:

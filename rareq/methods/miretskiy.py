@@ -12,7 +12,9 @@ from rareq.errors import ModelError
 from rareq.methods.base import Method
 from rareq.methods.tabulated import MAX_ENTRIES, tabulated_job
 from rareq.model import checks
-from rareq.model.overflow import Goal, Overflow, goal_of
+from rareq.model.cycle import Cycle
+from rareq.model.features import CAPACITIES, Features
+from rareq.model.overflow import Overflow, cycle_of
 from rareq.run.run import Run
 from rareq.theory.tandem import Tandem, linear_cost
 
@@ -32,6 +34,7 @@ class Miretskiy(Method):
     """
 
     name: ClassVar[str] = "miretskiy"
+    supports: ClassVar[Features] = frozenset({CAPACITIES})
     scheme: str = "tuned"
 
     def __post_init__(self) -> None:
@@ -41,42 +44,42 @@ class Miretskiy(Method):
                 + checks.nearest(self.scheme, SCHEMES)
             )
 
-    def misfit(self, overflow: Overflow) -> str | None:
+    def why_not(self, overflow: Overflow) -> str | None:
         if second_buffer_tandem(overflow) is None:
             return (
                 "it needs a stable two-node Jackson tandem with single servers and unbounded buffers, "
                 "whose second node overflows before both are empty"
             )
-        too_large = 3 * math.prod(count + 1 for count in _extent(goal_of(overflow))) > MAX_ENTRIES
+        too_large = 3 * math.prod(count + 1 for count in _extent(cycle_of(overflow))) > MAX_ENTRIES
         return "its table would be too large at this level and start" if too_large else None
 
     def prepare(self, overflow: Overflow, run: Run) -> Job:
-        tandem, goal = second_buffer_tandem(overflow), goal_of(overflow)
+        tandem, cycle = second_buffer_tandem(overflow), cycle_of(overflow)
         assert tandem is not None
 
         def tilt(states: Ints, phases: Ints) -> Floats:
-            x, y = states.T / goal.total
-            u, v = tandem.likeliest_tilt(x, y) if self.scheme == "ld" else self._blend(tandem, goal, x, y)
+            x, y = states.T / cycle.target.total
+            u, v = tandem.likeliest_tilt(x, y) if self.scheme == "ld" else self._blend(tandem, cycle, x, y)
             return np.column_stack([tandem.arrival * u, tandem.first * v / u, tandem.second / v])
 
-        job = tabulated_job(overflow, tilt, _extent(goal), run)
+        job = tabulated_job(overflow, tilt, _extent(cycle), run)
         unsafe = tandem.first < 1.5 * tandem.second if self.scheme == "ld" else tandem.first < 1.05 * tandem.second
         if unsafe and self.scheme != "tuned":
             doubt = f"The {self.scheme!r} scheme has heavy-tailed weights unless the second node is clearly the slower."
             return replace(job, warnings=(doubt,))
         return job
 
-    def _blend(self, tandem: Tandem, goal: Goal, x: Floats, y: Floats) -> tuple[Floats, Floats]:
+    def _blend(self, tandem: Tandem, cycle: Cycle, x: Floats, y: Floats) -> tuple[Floats, Floats]:
         """Return the geometric mean of three tilts, each weighted by how low its own guess at the cost is."""
         # The authors give limits for these two, not values. These are the best by exact variance on varied tandems.
-        softness = margin = 2 / goal.total
+        softness = margin = 2 / cycle.target.total
         if tandem.first <= 1.05 * tandem.second:
             lead = max(tandem.second - tandem.first, 0) / (tandem.first - tandem.arrival)
-            margin *= math.log(math.sqrt(goal.total) + goal.total * lead)
+            margin *= math.log(math.sqrt(cycle.target.total) + cycle.target.total * lead)
 
         line = np.full_like(y, 0 if self.scheme == "tuned" else min(margin / (2 * tandem.full_cost), 0.5))
         if self.scheme == "easy":
-            u, v = (np.full_like(x, value) for value in _easy_tilt(tandem, goal))
+            u, v = (np.full_like(x, value) for value in _easy_tilt(tandem, cycle))
             axis_u, costs = u, [linear_cost(x, y, u, v), linear_cost(x, line, u, v), np.log(v) - margin]
         else:
             axis_u, axis_cost = tandem.likeliest_tilt(x, line)[0], tandem.decay_rate(x, line)
@@ -93,19 +96,23 @@ class Miretskiy(Method):
 
 def second_buffer_tandem(overflow: Overflow) -> Tandem | None:
     """Return the tandem's rates if the event is the one that these schemes, and their theory, are about."""
-    goal = goal_of(overflow)
-    fits = goal.in_level.tolist() == [False, True] and goal.until_empty.all() and np.isinf(goal.binding_capacity).all()
+    cycle = cycle_of(overflow)
+    fits = (
+        cycle.target.in_level.tolist() == [False, True]
+        and cycle.until_empty.all()
+        and np.isinf(cycle.binding_capacity).all()
+    )
     return Tandem.of(overflow.network) if fits else None
 
 
-def _easy_tilt(tandem: Tandem, goal: Goal) -> tuple[float, float]:
-    x, y = (goal.start if goal.start.any() else np.array([1, 0]))[:, None] / goal.total
+def _easy_tilt(tandem: Tandem, cycle: Cycle) -> tuple[float, float]:
+    x, y = (cycle.start if cycle.start.any() else np.array([1, 0]))[:, None] / cycle.target.total
     if tandem.takes_detour(x, y)[0]:
         return tandem.first / tandem.arrival, tandem.second / tandem.arrival
     u, v = tandem.direct_tilt(x, y)
     return u[0], v[0]
 
 
-def _extent(goal: Goal) -> list[int]:
-    level = int(goal.total)
-    return [max(3 * level, int(goal.start[0]) + level) + 50, level - 1]
+def _extent(cycle: Cycle) -> list[int]:
+    level = int(cycle.target.total)
+    return [max(3 * level, int(cycle.start[0]) + level) + 50, level - 1]

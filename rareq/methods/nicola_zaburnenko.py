@@ -10,11 +10,12 @@ from rareq.arrays import Floats, Ints
 from rareq.engine.job import Job
 from rareq.engine.lanes.tables import MAX_MOVES, Kernel, lanes_job
 from rareq.errors import ModelError
-from rareq.methods.base import Method, not_jackson
+from rareq.methods.base import Method
 from rareq.model import checks
+from rareq.model.features import CAPACITIES, Features
 from rareq.model.moves import moves_of
 from rareq.model.network import Network
-from rareq.model.overflow import Overflow, goal_of
+from rareq.model.overflow import Overflow, cycle_of
 from rareq.run.run import Run
 
 
@@ -31,6 +32,7 @@ class NicolaZaburnenko(Method):
     """
 
     name: ClassVar[str] = "nicola-zaburnenko"
+    supports: ClassVar[Features] = frozenset({CAPACITIES})
     layers: int | tuple[int, ...] | None
 
     def __init__(self, layers: Any = None) -> None:
@@ -40,29 +42,27 @@ class NicolaZaburnenko(Method):
             layers = checks.count(layers, "layers")
         object.__setattr__(self, "layers", layers)
 
-    def misfit(self, overflow: Overflow) -> str | None:
-        network, goal = overflow.network, goal_of(overflow)
-        if reason := not_jackson(network):
-            return reason
+    def why_not(self, overflow: Overflow) -> str | None:
+        network, cycle = overflow.network, cycle_of(overflow)
         assert isinstance(network, Network)
-        if network.routing_matrix.any() or set(network.servers) != {1} or np.isfinite(goal.binding_capacity).any():
-            return "it needs parallel queues, each with one server and an unbounded buffer"
+        if network.routing_matrix.any() or np.isfinite(cycle.binding_capacity).any():
+            return "it needs parallel queues with unbounded buffers"
         if not network.arrival_rates.any():
             return "it needs arrivals"
         if 2 * network.size > MAX_MOVES:
             return f"it needs at most {MAX_MOVES // 2} queues"
-        return None if math.isfinite(goal.total) else "it needs one level for the nodes together"
+        return None if math.isfinite(cycle.target.total) else "it needs one level for the nodes together"
 
     def prepare(self, overflow: Overflow, run: Run) -> Job:
-        network, goal = overflow.network, goal_of(overflow)
+        network, cycle = overflow.network, cycle_of(overflow)
         assert isinstance(network, Network)
         size, arrivals, services = network.size, network.arrival_rates, network.service_rates
         if isinstance(self.layers, tuple) and len(self.layers) != size:
             raise ModelError(f"layers must have {size} entries, one for each node, got {len(self.layers)}.")
-        pushed = goal.in_level & (arrivals > 0) & (arrivals < services)
+        pushed = cycle.target.in_level & (arrivals > 0) & (arrivals < services)
         advised = np.ones(size)
         if pushed.any():
-            advised[pushed] = advised_layers(arrivals[pushed], services[pushed], goal.total)
+            advised[pushed] = advised_layers(arrivals[pushed], services[pushed], cycle.target.total)
         layers = advised if self.layers is None else np.broadcast_to(np.array(self.layers, dtype=float), size)
         steps, gaps = pushed / layers, services - arrivals
 

@@ -6,14 +6,15 @@ from typing import ClassVar
 import numpy as np
 
 from rareq.engine.job import Job
-from rareq.methods.base import Method, not_jackson
+from rareq.methods.base import Method
 from rareq.methods.fixed import fixed_job
 from rareq.methods.splitting import events
-from rareq.model.modulated import is_markov
+from rareq.model.cycle import Cycle
+from rareq.model.features import ANY_TIMES, JACKSON, Features, has_only
 from rareq.model.moves import moves_of
 from rareq.model.network import Network
 from rareq.model.nodes import label
-from rareq.model.overflow import Goal, Overflow, goal_of
+from rareq.model.overflow import Overflow, cycle_of
 from rareq.run.run import Run
 from rareq.theory.bottleneck import Bottleneck, bottlenecks, filling_tilts
 
@@ -27,32 +28,33 @@ class ParekhWalrand(Method):
     """
 
     name: ClassVar[str] = "parekh-walrand"
+    supports: ClassVar[Features] = JACKSON | ANY_TIMES
 
-    def misfit(self, overflow: Overflow) -> str | None:
-        return not_jackson(overflow.network) if is_markov(overflow.network) else events.why_not_tilt(overflow)
+    def why_not(self, overflow: Overflow) -> str | None:
+        return None if has_only(overflow.network, JACKSON) else events.why_not_tilt(overflow)
 
     def prepare(self, overflow: Overflow, run: Run) -> Job:
-        network, goal = overflow.network, goal_of(overflow)
-        if not is_markov(network):
+        network, cycle = overflow.network, cycle_of(overflow)
+        if not has_only(network, JACKSON):
             return events.tilt_job(overflow, run)
         assert isinstance(network, Network)
-        ranked = bottlenecks(network, goal)
+        ranked = bottlenecks(network, cycle)
         if not ranked:
             return fixed_job(overflow, moves_of(network))
         job = fixed_job(overflow, moves_of(network), filling_tilts(network, ranked[0]))
-        doubt = _variance_warning(network, goal, ranked)
+        doubt = _variance_warning(network, cycle, ranked)
         return replace(job, warnings=(f"This tilt may have infinite variance: {doubt}.",)) if doubt else job
 
 
-def _variance_warning(network: Network, goal: Goal, ranked: list[Bottleneck]) -> str | None:
+def _variance_warning(network: Network, cycle: Cycle, ranked: list[Bottleneck]) -> str | None:
     """Say why the tilt is unsafe, by a rule of thumb: every other load must be below the bottleneck's, squared."""
     first = ranked[0]
     if first.load >= 1:
         return None  # Nothing is tilted.
     name = label(network.names, first.node)
-    if np.isfinite(goal.binding_capacity).any():
+    if np.isfinite(cycle.binding_capacity).any():
         return "it takes no account of finite buffers"
-    if goal.start.sum() > 1 and network.size > 1:
+    if cycle.start.sum() > 1 and network.size > 1:
         return "it takes no account of the customers in `start`"
     if min(network.servers[first.node], first.level) > 1:
         return f"it takes no account of the idle servers at {name}"

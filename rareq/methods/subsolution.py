@@ -10,13 +10,14 @@ import numpy as np
 from rareq import reference
 from rareq.engine.job import Job
 from rareq.errors import ModelError, TooLargeError, UnsupportedError
-from rareq.methods.base import Method, not_markov
+from rareq.methods.base import Method
 from rareq.methods.splitting import markov
-from rareq.methods.tabulated import not_tabular, tabulated_job
+from rareq.methods.tabulated import tabulated_job, too_large_to_tabulate
 from rareq.model import checks
-from rareq.model.modulated import joins_shortest, switching_of
+from rareq.model.features import JACKSON, PHASES, Features
+from rareq.model.modulated import switching_of
 from rareq.model.moves import Moves, moves_of
-from rareq.model.overflow import Overflow, goal_of
+from rareq.model.overflow import Overflow, cycle_of
 from rareq.run.run import Run
 from rareq.theory.tilting import phase_sets
 
@@ -43,6 +44,7 @@ class Subsolution(Method):
     """
 
     name: ClassVar[str] = "subsolution"
+    supports: ClassVar[Features] = JACKSON | {PHASES}
     offset: float | None = None
 
     def __post_init__(self) -> None:
@@ -51,22 +53,20 @@ class Subsolution(Method):
             if not 0 <= self.offset <= MOST_OFFSET:
                 raise ModelError(f"offset must lie between 0 and {MOST_OFFSET}, got {self.offset:g}.")
 
-    def misfit(self, overflow: Overflow) -> str | None:
-        model = overflow.network
-        return "it needs routing by fixed probabilities" if joins_shortest(model) else not_markov(model)
-
     def prepare(self, overflow: Overflow, run: Run) -> Job:
-        goal, moves = goal_of(overflow), moves_of(overflow.network)
+        cycle, moves = cycle_of(overflow), moves_of(overflow.network)
         boundary = markov.boundary_terms_of(overflow, moves, run.check)
         offset, variance = _tuned(overflow, moves, boundary, self.offset, run)
         importance = boundary.importance(offset)
         tilt = partial(importance.tilt, moves)
-        extent = np.minimum.reduce([goal.ceilings, moves.capacity, goal.start + 2 * goal.ceilings.min() + 16])
+        extent = np.minimum.reduce(
+            [cycle.target.ceilings, moves.capacity, cycle.start + 2 * cycle.target.ceilings.min() + 16]
+        )
         entries = np.log(extent + 1).sum() + math.log(len(moves.base) * len(importance.log_weights))
-        if entries < math.log(MOST_TABULATED) and not not_tabular(overflow.network):
+        if entries < math.log(MOST_TABULATED) and not too_large_to_tabulate(overflow.network):
             job = tabulated_job(overflow, tilt, extent.astype(np.int64), run)
         else:
-            course = markov.course_of(goal, overflow.phase, moves)
+            course = markov.course_of(cycle, overflow.phase, moves)
             job = replace(
                 markov.markov_job(markov.tables_of(moves, course, importance, tilted=True, splits=False)), tilt=tilt
             )
@@ -79,14 +79,17 @@ def _tuned(
     overflow: Overflow, moves: Moves, boundary: "markov.BoundaryTerms", given: float | None, run: Run
 ) -> tuple[float, float | None]:
     """Return the offset, and the exact relative variance that it has at a low level if that can be found."""
-    goal = goal_of(overflow)
-    level = goal.ceilings.min()
-    fallback = max(math.log(0.3 * level), 2 + (not goal.in_level.all())) if given is None else given
+    cycle = cycle_of(overflow)
+    level = cycle.target.ceilings.min()
+    fallback = max(math.log(0.3 * level), 2 + (not cycle.target.in_level.all())) if given is None else given
     low = _lowered(overflow, TUNING_STATES / len(moves.base))
-    if low is None or reference.planned_seconds(low) > TUNING_SECONDS:
+    if low is None or reference.planned_seconds(low.network, cycle_of(low)) > TUNING_SECONDS:
         return fallback, None
     # The best offset grows with the logarithm of the level.
-    shift, low_boundary = math.log(level / goal_of(low).ceilings.min()), markov.boundary_terms_of(low, moves, run.check)
+    shift, low_boundary = (
+        math.log(level / cycle_of(low).target.ceilings.min()),
+        markov.boundary_terms_of(low, moves, run.check),
+    )
 
     @cache
     def variance(offset: float) -> float:
@@ -108,45 +111,45 @@ def _tuned(
 
 def _lowered(overflow: Overflow, states: float) -> Overflow | None:
     """Return the event scaled down to about so many states, or None if too little of it would be left."""
-    goal, size = goal_of(overflow), overflow.network.size
+    cycle, size = cycle_of(overflow), overflow.network.size
     if size > 4:
         return None
-    sharing = math.factorial(goal.in_level.sum()) if math.isfinite(goal.total) else 1
-    level = goal.ceilings[goal.in_level].max()
+    sharing = math.factorial(cycle.target.in_level.sum()) if math.isfinite(cycle.target.total) else 1
+    level = cycle.target.ceilings[cycle.target.in_level].max()
     scale = min((states * sharing) ** (1 / size) / level, 1)
-    if scale < 1 and scale * goal.ceilings.min() < 10:
+    if scale < 1 and scale * cycle.target.ceilings.min() < 10:
         return None
     levels = [entry and math.ceil(scale * entry) for entry in np.atleast_1d(np.array(overflow.level, dtype=object))]
     low = Overflow(
         overflow.network,
         levels[0] if isinstance(overflow.level, int) else levels,
         nodes=overflow.nodes,
-        start=np.ceil(scale * goal.start).astype(int),
+        start=np.ceil(scale * cycle.start).astype(int),
         until_empty=overflow.until_empty,
         phase=overflow.phase,
     )
-    return None if goal_of(low).reached(goal_of(low).start) else low
+    return None if cycle_of(low).starts_in_target else low
 
 
 def _variance_warning(
     overflow: Overflow, boundary: "markov.BoundaryTerms", variance: float | None, *, is_chosen: bool
 ) -> str | None:
     """Say why the tilt may be unsafe."""
-    model, goal, main = overflow.network, goal_of(overflow), boundary.members[0].term
+    model, cycle, main = overflow.network, cycle_of(overflow), boundary.members[0].term
     is_network, is_unchecked = model.size > 1, variance is None
     reasons = {
         f"its exact relative variance is {variance or 0:.3g} even at a low level": (variance or 0) > SAFE_VARIANCE,
-        "it takes no account of finite buffers": np.isfinite(goal.binding_capacity).any(),
+        "it takes no account of finite buffers": np.isfinite(cycle.binding_capacity).any(),
         "an overloaded node may keep the network from emptying": boundary.can_escape,
         "the network needs more pieces than it can blend": not boundary.is_complete,
         "some phases never come back": len(phase_sets(switching_of(model), overflow.phase)) > 1,
         "its pieces are made for a busy cycle": is_network
-        and (goal.start.sum() > 2 or not goal.until_empty[goal.in_level].all()),
+        and (cycle.start.sum() > 2 or not cycle.until_empty[cycle.target.in_level].all()),
         "this offset could not be checked": is_unchecked and not is_chosen,
         "its offsets may not keep the pieces apart under this routing": is_unchecked and boundary.is_tangled,
         "it takes little account of idle servers": is_unchecked and is_network and max(model.servers) > 1,
         "it also favours customers who are too far upstream to arrive in time": is_unchecked
-        and (main.factors[~goal.in_level, -1] ** 2 > main.factors.max()).sum() > 2,
+        and (main.factors[~cycle.target.in_level, -1] ** 2 > main.factors.max()).sum() > 2,
         "the phases differ too much for one offset": is_unchecked and np.ptp(np.log10(main.phase_factors)) > 2,
     }
     return next((reason for reason, holds in reasons.items() if holds), None)

@@ -9,7 +9,6 @@ from rareq.arrays import Floats, Ints
 from rareq.engine.job import Job
 from rareq.engine.lanes.tables import MAX_MOVES, Kernel, lanes_job
 from rareq.errors import TooLargeError
-from rareq.methods.base import not_markov
 from rareq.model.modulated import Model
 from rareq.model.moves import Moves, Tilt, moves_of
 from rareq.model.overflow import Overflow
@@ -21,10 +20,8 @@ MAX_NODES = 24
 BATCH = 20_000
 
 
-def not_tabular(model: Model) -> str | None:
-    """Return the misfit of a method that runs from a table."""
-    if reason := not_markov(model):
-        return reason
+def too_large_to_tabulate(model: Model) -> str | None:
+    """Return why a Markov model is too large for a method that runs from a table, or None if it is not."""
     if model.size > MAX_NODES or len(moves_of(model)) > MAX_MOVES:
         return f"it needs a network of at most {MAX_NODES} nodes and {MAX_MOVES} kinds of move"
     return None

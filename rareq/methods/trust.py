@@ -14,7 +14,7 @@ from rareq.engine.job import Job
 from rareq.errors import TooLargeError, UnsupportedError
 from rareq.methods.base import Method
 from rareq.methods.reversal import Reversal
-from rareq.model.overflow import Overflow
+from rareq.model.overflow import Overflow, cycle_of
 from rareq.run.measurement import DOMINATED, DOMINATED_WARNING, Measurement
 from rareq.run.run import Run
 
@@ -48,7 +48,7 @@ def vetted(measurement: Measurement, method: Method, job: Job, overflow: Overflo
 
 
 def _exact_variance(job: Job, overflow: Overflow, run: Run) -> float | None:
-    if job.tilt is not None and reference.planned_seconds(overflow) <= CHECK_SECONDS:
+    if job.tilt is not None and reference.planned_seconds(overflow.network, cycle_of(overflow)) <= CHECK_SECONDS:
         with suppress(OutOfTime, TooLargeError, UnsupportedError):
             return reference.relative_variance(overflow, job.tilt, run.clock, 3 * CHECK_SECONDS)
     return None

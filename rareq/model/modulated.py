@@ -6,11 +6,10 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from rareq.arrays import Flags, Floats, frozen
+from rareq.arrays import Floats, frozen
 from rareq.errors import ModelError, TooLargeError, UnsupportedError
 from rareq.model import checks
 from rareq.model.deadline import DeadlineTandem
-from rareq.model.graph import reachable
 from rareq.model.network import Network
 from rareq.model.nodes import Nodes
 from rareq.model.topologies import ShortestQueue
@@ -88,7 +87,7 @@ def _check_phase(network: Any, first: Network, what: str) -> None:
         raise ModelError(f"{what} must be a Network, got {checks.shown(network)}.")
     if isinstance(network, DeadlineTandem):
         raise UnsupportedError(f"{what} has a deadline, which cannot be modulated. Modulate its as_feedback().")
-    if not is_markov(network):
+    if not all(isinstance(timing, float) for timing in network.arrivals + network.services):
         raise UnsupportedError(f"{what} has times that are not exponential, which cannot be modulated. Give rates.")
     if network.size != first.size:
         raise ModelError(f"{what} has {network.size} nodes and phase 0 has {first.size}. All phases need the same.")
@@ -127,24 +126,6 @@ def phases_of(model: Model) -> tuple[Network, ...]:
 def switching_of(model: Model) -> Floats:
     """Return the rates between phases, with zeros on the diagonal."""
     return model.switching_matrix if isinstance(model, Modulated) else np.zeros((1, 1))
-
-
-def visited_phases(model: Model, phase: int) -> Flags:
-    """Mark the phases that the background chain can be in when it starts in `phase`."""
-    switching = switching_of(model)
-    return reachable(switching > 0, np.arange(len(switching)) == phase)
-
-
-def is_markov(model: Model) -> bool:
-    """Tell whether the counts and the phase form a Markov chain: all times exponential, and no deadline."""
-    return isinstance(model, Modulated) or (
-        not isinstance(model, DeadlineTandem) and all(isinstance(x, float) for x in model.arrivals + model.services)
-    )
-
-
-def is_jackson(model: Model) -> bool:
-    """Tell whether times are exponential, routing is by fixed probabilities, and there are no phases."""
-    return type(model) is Network and is_markov(model)
 
 
 def joins_shortest(model: Model) -> bool:

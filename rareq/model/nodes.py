@@ -35,8 +35,14 @@ def capacities_of(model: Nodes) -> Floats:
     return model._capacities
 
 
+class InheritedLabel(str):
+    """The name of a node in a part of a model: how messages refer to it in the whole."""
+
+
 def label(names: tuple[str, ...] | None, node: int) -> str:
     """Return how a message refers to a node."""
+    if names and isinstance(names[node], InheritedLabel):
+        return names[node]
     return f"node {node}" if names is None else f"node {node} ({names[node]!r})"
 
 

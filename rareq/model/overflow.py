@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from rareq.arrays import Flags, Floats, Ints, frozen
+from rareq.arrays import frozen
 from rareq.errors import ModelError
 from rareq.model import checks
-from rareq.model.deadline import DeadlineTandem
+from rareq.model.cycle import Cycle, OverflowSet
 from rareq.model.graph import reachable
-from rareq.model.modulated import Model, checked_model, joins_shortest, phases_of, switching_of, visited_phases
+from rareq.model.modulated import Model, checked_model, joins_shortest, phases_of
 from rareq.model.nodes import capacities_of, label, node_indices
+from rareq.model.structure import check_working, links
 from rareq.model.value import Value
 
 
@@ -76,8 +77,11 @@ class Overflow(Value):
         check_working(network, self.phase, needs_arrivals=self.start is None)
 
     @cached_property
-    def _goal(self) -> "Goal":
-        return _goal(self)
+    def _cycle(self) -> Cycle:
+        size = self.network.size
+        start, until_empty = np.array(self.start or [0] * size, dtype=np.int64), np.zeros(size, dtype=bool)
+        until_empty[list(self.until_empty)] = True
+        return Cycle(frozen(start), self.phase, capacities_of(self.network), _target(self), frozen(until_empty))
 
     def __repr__(self) -> str:
         everything = tuple(range(self.network.size))
@@ -92,40 +96,9 @@ class Overflow(Value):
         )
 
 
-@dataclass(frozen=True, eq=False)
-class Goal:
-    """An `Overflow` as arrays. State x overflows if x[counted].sum() >= total, or x[i] >= limits[i] for some i.
-
-    Either `total` is inf or all `limits` are. A level on one node alone is always given as a `total`.
-    """
-
-    in_level: Flags  # The nodes that have a level, shared or their own.
-    total: float
-    node_levels: Floats
-    until_empty: Flags  # The `until_empty` nodes.
-    start: Ints
-    binding_capacity: (
-        Floats  # Capacities, with inf also for one that cannot turn a customer away before the level is reached.
-    )
-
-    @property
-    def ceilings(self) -> Floats:
-        """The count at which each node overflows by itself; inf if it has no level."""
-        return np.where(self.in_level, np.minimum(self.node_levels, self.total), math.inf)
-
-    @property
-    def is_busy_cycle(self) -> bool:
-        """Whether the attempt runs from the empty network to the empty network."""
-        return bool(self.until_empty.all() and not self.start.any())
-
-    def reached(self, states: Ints) -> Flags:
-        """Tell which states overflow. The last axis runs over the nodes."""
-        return (states[..., self.in_level].sum(axis=-1) >= self.total) | (states >= self.node_levels).any(axis=-1)
-
-
-def goal_of(overflow: Overflow) -> Goal:
-    """Return the event as arrays."""
-    return overflow._goal
+def cycle_of(overflow: Overflow) -> Cycle:
+    """Return the attempt whose mean result is the probability of the event."""
+    return overflow._cycle
 
 
 def checked_overflow(overflow: Any) -> Overflow:
@@ -135,78 +108,40 @@ def checked_overflow(overflow: Any) -> Overflow:
     return overflow
 
 
-def links(model: Model, phase: int) -> tuple[Flags, Flags]:
-    """Return where outside arrivals can enter, and `edges[i, j]`: whether a customer can go from i straight to j."""
-    networks = [n for n, visited in zip(phases_of(model), visited_phases(model, phase), strict=True) if visited]
-    entries, edges = np.zeros(model.size, dtype=bool), np.zeros((model.size, model.size), dtype=bool)
-    for network in networks:
-        entries |= network.arrival_rates > 0
-        edges |= (network.routing_matrix > 0) & (network.service_rates > 0)[:, None]
-    if joins_shortest(model):
-        entries[:] = entries[0]
-    if isinstance(model, DeadlineTandem):
-        edges[-1, 0] = True
-    return entries, edges
-
-
 def trivial_probability(overflow: Overflow) -> float | None:
     """Return 1 or 0 where the structure alone decides the event, and None where it does not."""
-    goal = goal_of(overflow)
-    if goal.reached(goal.start):
+    cycle = cycle_of(overflow)
+    if cycle.starts_in_target:
         return 1.0
     entries, edges = links(overflow.network, overflow.phase)
-    if not goal.start.any() and (goal.ceilings[entries] <= 1).all():
+    if not cycle.start.any() and (cycle.target.ceilings[entries] <= 1).all():
         return 1.0
-    held = goal.binding_capacity
+    held = cycle.binding_capacity
     if joins_shortest(overflow.network):  # Nobody joins a node that holds more than a full one.
-        held = np.minimum(held, np.maximum(goal.start, capacities_of(overflow.network).min() + 1))
-    if np.isinf(held[goal.in_level & entries]).any():
+        held = np.minimum(held, np.maximum(cycle.start, capacities_of(overflow.network).min() + 1))
+    if np.isinf(held[cycle.target.in_level & entries]).any():
         return None
     fed = reachable(edges, entries)
     # A node that outside arrivals never reach can hold only the customers who start upstream of it.
-    upstream = goal.start[reachable(edges.T, goal.in_level & ~fed)].sum()
-    most = np.where(fed, held, np.minimum(held, upstream * reachable(edges, goal.start > 0)))
-    together = most[goal.in_level & fed].sum() + min(most[goal.in_level & ~fed].sum(), upstream)
-    possible = together >= goal.total if math.isfinite(goal.total) else (most >= goal.node_levels)[goal.in_level].any()
+    upstream = cycle.start[reachable(edges.T, cycle.target.in_level & ~fed)].sum()
+    most = np.where(fed, held, np.minimum(held, upstream * reachable(edges, cycle.start > 0)))
+    together = most[cycle.target.in_level & fed].sum() + min(most[cycle.target.in_level & ~fed].sum(), upstream)
+    possible = (
+        together >= cycle.target.total
+        if math.isfinite(cycle.target.total)
+        else (most >= cycle.target.node_levels)[cycle.target.in_level].any()
+    )
     return None if possible else 0.0
 
 
-def check_working(model: Model, phase: int, *, needs_arrivals: bool) -> None:
-    """Refuse a model in which a server, or the arrivals that the question waits for, can stop for good."""
-    networks = phases_of(model)
-    backward, visited = switching_of(model).T > 0, visited_phases(model, phase)
-
-    def stops(active: Flags) -> bool:
-        return not active.all() and not reachable(backward, active)[visited].all()
-
-    works = np.array([network.service_rates > 0 for network in networks])
-    where = "" if len(networks) == 1 else " in every phase that the background chain can end up in"
-    for node in np.flatnonzero(~works.all(axis=0)).tolist():
-        if stops(works[:, node]):
-            raise ModelError(
-                f"services[{node}] is 0{where}, so {label(model.names, node)} never serves anybody. "
-                "Give it a positive rate."
-            )
-    if needs_arrivals and stops(np.array([network.arrival_rates.any() for network in networks])):
-        raise ModelError(f"arrivals are all 0{where}, so no customer ever comes. Give a node a positive arrival rate.")
-
-
-def _goal(overflow: Overflow) -> Goal:
-    size = overflow.network.size
-    in_level, until_empty, limits = np.zeros(size, dtype=bool), np.zeros(size, dtype=bool), np.full(size, math.inf)
-    until_empty[list(overflow.until_empty)] = True
-    if isinstance(overflow.level, int):
-        in_level[list(overflow.nodes)] = True
-        total = float(overflow.level)
-    else:
-        limits[list(overflow.nodes)] = [level or math.inf for level in overflow.level]
-        in_level, total = np.isfinite(limits), math.inf
-        if in_level.sum() == 1:
-            total, limits = float(limits.min()), np.full(size, math.inf)
-    capacities = capacities_of(overflow.network)
-    binding = np.where(in_level & (capacities >= np.minimum(limits, total)), math.inf, capacities)
-    start = np.array(overflow.start or [0] * size, dtype=np.int64)
-    return Goal(frozen(in_level), total, frozen(limits), frozen(until_empty), frozen(start), frozen(binding))
+def _target(overflow: Overflow) -> OverflowSet:
+    """Return the overflow set. A level on one node alone is always given as a total."""
+    levels = np.full(overflow.network.size, math.inf)
+    given = overflow.level
+    levels[list(overflow.nodes)] = given if isinstance(given, int) else [level or math.inf for level in given]
+    if isinstance(given, int) or np.isfinite(levels).sum() == 1:
+        return OverflowSet.shared(frozen(np.isfinite(levels)), float(levels.min()))
+    return OverflowSet.separate(frozen(levels))
 
 
 def _checked_levels(model: Model, level: Any, nodes: tuple[int, ...]) -> tuple[int | None, ...]:

@@ -1,170 +1,196 @@
-"""A model's moves as guarded commands on a vector of integers, which is all that the search knows of it.
+"""A model's moves as guarded commands on a vector of integers: all that the solver and the Markov loop know of it.
 
 The vector holds the count at each node, the phase, the stage of each arrival stream that has stages, and for each
 node whose service has stages the number of servers in each of them.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from rareq.arrays import Floats, Ints
-from rareq.clock import Clock
+from rareq.errors import UnsupportedError
+from rareq.model.features import MARKOV, STAGES, unsupported
 from rareq.model.modulated import Model, phases_of
 from rareq.model.moves import OUTSIDE, moves_of
 from rareq.model.stages import Stages, stages_of
 
-HIT, FAIL = 0, 1
-"""The first two tallies. Those of customers who are turned away follow."""
-
+SUPPORTS = MARKOV | {STAGES}
 NONE = -1
-ENDLESS = 2**31 - 1
+ENDLESS = 2**62
+"""Stands for inf among whole numbers."""
 
 
-@dataclass(frozen=True, eq=False)
-class Rules:
-    """Rule r has the rate `rates[phase, r]`, in the states that its guards admit.
+class Guard(NamedTuple):
+    """Holds where low <= x[coordinate] < high."""
 
-    Its row of `table` holds: the move that it belongs to; a coordinate that multiplies the rate, and a cap on that
-    factor; the shift of the phase; the node that must be shortest; the node that a customer leaves; the tally that it
-    adds to; and where its guards and its effects begin. They end where those of the next row begin.
-    """
+    coordinate: int
+    low: int
+    high: int
+
+
+class Scale(NamedTuple):
+    """The factor clamp(x[coordinate] - offset, 0, cap): how many servers, or customers, can make the move."""
+
+    coordinate: int
+    offset: int = 0
+    cap: int = ENDLESS
+
+
+class Effect(NamedTuple):
+    """Adds `change` to x[coordinate]."""
+
+    coordinate: int
+    change: int
+
+
+class Rule(NamedTuple):
+    """Where its guards hold, it fires at the rate rates[phase] * scale, and then has its effects."""
 
     rates: Floats
-    table: Ints
-    guards: Ints  # Rows of a coordinate, its least value, and the value that it stays below.
-    effects: Ints  # Rows of a coordinate and its change.
-    tallies: int
+    scale: Scale | None
+    guards: tuple[Guard, ...]
+    effects: tuple[Effect, ...]
+    move: int = 0  # Which of `Moves` it is a case of. A change of stage alone is no move, and has 0.
+    shift: int = 0  # It takes phase k to (k + shift) % phases.
+    joins: int = NONE  # It needs this node to be a shortest one, and shares its rate with those that tie.
+    leaves: int = NONE  # The node that it takes a customer out of.
+    lost_at: int = NONE  # The node that turns its customer away.
+
+
+Rules = list[Rule]
 
 
 class Part(NamedTuple):
     """One way in which a move can begin, or end."""
 
     factor: float = 1.0
-    guards: tuple[tuple[int, int, int], ...] = ()
-    effects: tuple[tuple[int, int], ...] = ()
-    scale: tuple[int, int] = (NONE, 0)
-    tally: int = NONE
+    guards: tuple[Guard, ...] = ()
+    effects: tuple[Effect, ...] = ()
+    scale: Scale | None = None
+    lost_at: int = NONE
+
+
+@dataclass(frozen=True)
+class _Place:
+    """Where the stages of one time are kept."""
+
+    first: int
+    stages: Stages
 
 
 class Coordinates:
     """Where a model's state is kept in the vector, and how its moves change it."""
 
     def __init__(self, model: Model) -> None:
+        if reason := unsupported(model, SUPPORTS):
+            raise UnsupportedError(f"This model is no finite-state Markov chain to rareq: {reason}.")
         self.network, self.moves = phases_of(model)[0], moves_of(model)
         self.servers = [int(min(servers, ENDLESS)) for servers in model.servers]
-        self.streams: dict[int, tuple[int, Stages]] = {}  # By node, the first coordinate and the stages.
-        self.services: dict[int, tuple[int, Stages]] = {}
+        self.streams: dict[int, _Place] = {}  # By node.
+        self.services: dict[int, _Place] = {}
         self.width = model.size + 1
         for node in range(model.size):
             if stages := stages_of(self.network.arrivals[node]):
-                self.streams[node] = self.width, stages
+                self.streams[node] = _Place(self.width, stages)
                 self.width += 1
             if stages := stages_of(self.network.services[node]):
-                self.services[node] = self.width, stages
+                self.services[node] = _Place(self.width, stages)
                 self.width += len(stages.speeds)
 
-    def fresh(self, counts: Ints, phase: int) -> tuple[NDArray[np.int32], Floats]:
+    def fresh(self, counts: Ints, phase: int) -> tuple[Ints, Floats]:
         """Return the states with these counts in which every time has just begun, and their log probabilities."""
         choices = [
-            [(place, [stage], math.log(chance)) for stage, chance in stages.entries.items()]
-            for place, stages in self.streams.values()
+            [(place.first, [stage], math.log(chance)) for stage, chance in place.stages.entries.items()]
+            for place in self.streams.values()
         ] + [
-            [(place, *spread) for spread in stages.spreads(min(int(counts[node]), self.servers[node]))]
-            for node, (place, stages) in self.services.items()
+            [(place.first, *spread) for spread in place.stages.spreads(min(int(counts[node]), self.servers[node]))]
+            for node, place in self.services.items()
         ]
-        states = np.zeros((math.prod(map(len, choices)), self.width), dtype=np.int32)
+        states = np.zeros((math.prod(map(len, choices)), self.width), dtype=np.int64)
         states[:, : len(counts) + 1] = *counts, phase
         logs = np.zeros(len(states))
         for row, choice in enumerate(product(*choices)):
-            for place, values, log in choice:
-                states[row, place : place + len(values)] = values
+            for first, values, log in choice:
+                states[row, first : first + len(values)] = values
                 logs[row] += log
         return states, logs
 
-    def rules(self, bounds: Floats, tallies: dict[int, int], clock: Clock) -> Rules:
-        """Return the rules when node i turns customers away at the count `bounds[i]`, into the tally `tallies[i]`."""
-        moves, rates, table = self.moves, [], []
-        guards: list[tuple[int, int, int]] = []
-        effects: list[tuple[int, int]] = []
+    def rules(self, bounds: Floats, check: Callable[[], None] = lambda: None) -> Rules:
+        """Return the rules when node i turns customers away at the count `bounds[i]`."""
+        moves, rules = self.moves, Rules()
 
-        def add(base: Floats, first: Part, last: Part, move: int = 0, about: tuple[int, ...] = (0, NONE, NONE)) -> None:
-            clock.check()
-            rates.append(base * (first.factor * last.factor))
-            table.append((move, *first.scale, *about, last.tally, len(guards), len(effects)))
-            guards.extend(first.guards + last.guards)
-            effects.extend(first.effects + last.effects)
+        def add(base: Floats, first: Part, last: Part, **about: int) -> None:
+            check()
+            rates, guards = base * (first.factor * last.factor), first.guards + last.guards
+            rules.append(Rule(rates, first.scale, guards, first.effects + last.effects, lost_at=last.lost_at, **about))
 
         for move, (source, node) in enumerate(zip(moves.source.tolist(), moves.destination.tolist(), strict=True)):
             if source != OUTSIDE:
                 firsts = self._departures(source)
             else:
                 firsts = self._arrivals(0 if moves.shortest and node != OUTSIDE else node)
-            lasts = [Part()] if node == OUTSIDE else self._entries(node, bounds[node], tallies.get(node, NONE))
-            about = (int(moves.shift[move]), node if moves.shortest else NONE, source)
+            lasts = [Part()] if node == OUTSIDE else self._entries(node, bounds[node])
+            shift, joins = int(moves.shift[move]), node if moves.shortest else NONE
             for first, last in product(firsts, lasts):
-                add(moves.base[:, move], first, last, move, about)
-        for rate, part in self._inner_steps():
+                add(moves.base[:, move], first, last, move=move, shift=shift, joins=joins, leaves=source)
+        for rate, part in self._changes_of_stage():
             add(np.array([rate]), part, Part())
-        table.append((0,) * 7 + (len(guards), len(effects)))
-        return Rules(
-            np.array(rates).reshape(-1, len(moves.base)).T.copy(),
-            np.array(table, dtype=np.int64),
-            np.array(guards, dtype=np.int64).reshape(-1, 3),
-            np.array(effects, dtype=np.int64).reshape(-1, 2),
-            max([FAIL, *tallies.values()]) + 1,
-        )
+        return rules
 
     def _arrivals(self, node: int) -> list[Part]:
         if node not in self.streams:
             return [Part()]
-        place, stages = self.streams[node]
+        place, stages = self.streams[node].first, self.streams[node].stages
         return [
-            Part(stages.speeds[old] * chance, ((place, old, old + 1),), ((place, new - old),))
+            Part(stages.speeds[old] * chance, (Guard(place, old, old + 1),), (Effect(place, new - old),))
             for old in stages.exits
             for new, chance in stages.entries.items()
         ]
 
     def _departures(self, node: int) -> list[Part]:
-        servers = self.servers[node]
+        servers, leaving = self.servers[node], Effect(node, -1)
         if node not in self.services:
-            return [Part(effects=((node, -1),), scale=(node, servers))]
-        place, stages = self.services[node]
-        parts = []
+            return [Part(effects=(leaving,), scale=Scale(node, cap=servers))]
+        place, stages, parts = self.services[node].first, self.services[node].stages, []
         for old in stages.exits:
-            speed, done, scale = stages.speeds[old], ((node, -1), (place + old, -1)), (place + old, ENDLESS)
-            parts.append(Part(speed, ((node, 0, servers + 1),), done, scale))
+            speed, done, scale = stages.speeds[old], (leaving, Effect(place + old, -1)), Scale(place + old)
+            parts.append(Part(speed, (Guard(node, 0, servers + 1),), done, scale))
             for new, chance in stages.entries.items():
-                parts.append(Part(speed * chance, ((node, servers + 1, ENDLESS),), (*done, (place + new, 1)), scale))
+                queued = Guard(node, servers + 1, ENDLESS)
+                parts.append(Part(speed * chance, (queued,), (*done, Effect(place + new, 1)), scale))
         return parts
 
-    def _entries(self, node: int, bound: float, tally: int) -> list[Part]:
-        full, idle = int(min(bound, ENDLESS)), 0
-        parts = [Part(guards=((node, full, ENDLESS),), tally=tally)] if full < ENDLESS else []
-        if node in self.services:
-            (place, stages), idle = self.services[node], min(self.servers[node], full)
-            for new, chance in stages.entries.items():
-                parts.append(Part(chance, ((node, 0, idle),), ((node, 1), (place + new, 1))))
-        return [*parts, Part(guards=((node, idle, full),), effects=((node, 1),))]
+    def _entries(self, node: int, bound: float) -> list[Part]:
+        full, idle, joining = int(min(bound, ENDLESS)), 0, Effect(node, 1)
+        parts = [Part(guards=(Guard(node, full, ENDLESS),), lost_at=node)] if full < ENDLESS else []
+        if place := self.services.get(node):
+            idle = min(self.servers[node], full)
+            for new, chance in place.stages.entries.items():
+                parts.append(Part(chance, (Guard(node, 0, idle),), (joining, Effect(place.first + new, 1))))
+        guards = (Guard(node, idle, full),) if (idle, full) != (0, ENDLESS) else ()
+        return [*parts, Part(guards=guards, effects=(joining,))]
 
-    def _inner_steps(self) -> Iterator[tuple[float, Part]]:
-        """Yield the changes of stage that leave the counts alone, each with the rate that its factor multiplies."""
-        for node, (place, stages) in self.streams.items():
+    def _changes_of_stage(self) -> Iterator[tuple[float, Part]]:
+        """Yield the steps that leave the counts alone, each with the rate that its factor multiplies."""
+        for node, stream in self.streams.items():
+            place, stages = stream.first, stream.stages
             for old in range(stages.exits.start):
-                yield (
-                    self.network.arrival_rates[node],
-                    Part(stages.speeds[old], ((place, old, old + 1),), ((place, 1),)),
-                )
-        for node, (place, stages) in self.services.items():
+                step = Part(stages.speeds[old], (Guard(place, old, old + 1),), (Effect(place, 1),))
+                yield self.network.arrival_rates[node], step
+        for node, service in self.services.items():
+            place, stages = service.first, service.stages
             steps = [(old, old + 1, 1.0) for old in range(stages.exits.start)]
             # When a customer rejoins the node that it left, the server starts afresh.
             if again := self.network.routing[node][node]:
                 steps += [(old, new, again * chance) for old in stages.exits for new, chance in stages.entries.items()]
             for old, new, chance in steps:
-                effects, scale = ((place + old, -1), (place + new, 1)), (place + old, ENDLESS)
-                yield self.network.service_rates[node], Part(stages.speeds[old] * chance, (), effects, scale)
+                effects = (Effect(place + old, -1), Effect(place + new, 1))
+                yield (
+                    self.network.service_rates[node],
+                    Part(stages.speeds[old] * chance, (), effects, Scale(place + old)),
+                )

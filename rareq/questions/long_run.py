@@ -7,25 +7,24 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from rareq import reference
 from rareq.clock import OutOfTime
 from rareq.engine.job import Job
 from rareq.errors import TooLargeError, UnsupportedError
 from rareq.methods import windows
 from rareq.methods.auto import solve_budget
-from rareq.methods.base import not_jackson
 from rareq.methods.crude import Crude
 from rareq.methods.registry import resolve
 from rareq.methods.reversal import Reversal
 from rareq.methods.reversal.long_run import ROUGHEST, ReversalPlan, loss_plan, time_plan
 from rareq.methods.splitting import Splitting, events, markov
-from rareq.model.graph import reachable
-from rareq.model.modulated import Model, checked_model, is_jackson, is_markov
+from rareq.model.cycle import Cycle
+from rareq.model.features import JACKSON, MARKOV, has_only, unsupported
+from rareq.model.modulated import Model, checked_model
 from rareq.model.network import Network
 from rareq.model.nodes import capacities_of, node_indices
-from rareq.model.overflow import Overflow, check_working, checked_overflow, goal_of, links, trivial_probability
+from rareq.model.overflow import Overflow, checked_overflow, cycle_of, trivial_probability
+from rareq.model.structure import arrival_rate, check_working, long_run_phase, lossy_nodes
 from rareq.questions.probability import require_solvable
 from rareq.run.measurement import DOMINATED, DOMINATED_WARNING, UNANSWERED, Measurement
 from rareq.run.options import Options
@@ -52,9 +51,9 @@ def mean_time_to_overflow(overflow: Overflow, **options: Any) -> Estimate:
     2.2e+12
     """
     overflow = replace(checked_overflow(overflow), until_empty=None)  # type: ignore[arg-type]
-    goal = goal_of(overflow)
+    cycle = cycle_of(overflow)
     with Run(Options.of(**options)) as run:
-        settled = -math.inf if goal.reached(goal.start) else math.inf if trivial_probability(overflow) == 0 else None
+        settled = -math.inf if cycle.starts_in_target else math.inf if trivial_probability(overflow) == 0 else None
         ways = _Ways(
             "time",
             overflow.network,
@@ -62,8 +61,10 @@ def mean_time_to_overflow(overflow: Overflow, **options: Any) -> Estimate:
             not_reversible=Reversal().misfit(overflow._changed(start=None)),
             plan=partial(time_plan, overflow, run),
             solve=lambda budget: reference.log_mean_time(overflow, run.clock, budget),
-            solve_seconds=lambda: 3 * reference.planned_seconds(overflow),
-            simulate=lambda **how: (markov if is_markov(overflow.network) else events).mean_time(overflow, run, **how),
+            solve_seconds=lambda: reference.planned_seconds(overflow.network, cycle.time_to_target()),
+            simulate=lambda **how: (markov if has_only(overflow.network, MARKOV) else events).mean_time(
+                overflow, run, **how
+            ),
             plain_job=lambda: markov.waiting_job(overflow),
         )
         return announce(_answer(ways, run))
@@ -88,17 +89,17 @@ def loss_probability(network: Model, *, nodes: Any = None, **options: Any) -> Es
 def loss(model: Model, nodes: tuple[int, ...], run: Run) -> Estimate:
     """Answer within a run that may be one of many questions. Warnings are returned, not raised."""
     check_working(model, 0, needs_arrivals=True)
-    entries, edges = links(model, 0)
-    can_lose = (reachable(edges, entries) & np.isfinite(capacities_of(model)))[list(nodes)].any()
+    phase = long_run_phase(model, 0)
+    cycle = Cycle.of_losses(capacities_of(model), lossy_nodes(model, phase, nodes), phase)
     ways = _Ways(
         "loss",
         model,
-        None if can_lose else -math.inf,
-        not_reversible=not_jackson(model) or (overload(model) if isinstance(model, Network) else None),
+        None if cycle.lossy.any() else -math.inf,
+        not_reversible=unsupported(model, JACKSON) or (overload(model) if isinstance(model, Network) else None),
         plan=lambda: loss_plan(model, nodes, run),  # type: ignore[arg-type]
-        solve=lambda budget: reference.log_loss(model, nodes, run.clock, budget),
-        solve_seconds=lambda: reference.planned_loss_seconds(model),
-        simulate=lambda **how: (markov if is_markov(model) else events).loss(model, nodes, run, **how),
+        solve=lambda budget: reference.log_rate(model, cycle, run.clock, budget) - math.log(arrival_rate(model, phase)),
+        solve_seconds=lambda: reference.planned_seconds(model, cycle),
+        simulate=lambda **how: (markov if has_only(model, MARKOV) else events).loss(model, nodes, run, **how),
         plain_job=lambda: windows.loss_job(model, nodes, run),  # type: ignore[arg-type]
     )
     return _answer(ways, run)
@@ -120,7 +121,7 @@ class _Ways:
 
     @property
     def seldom_recurs(self) -> bool:
-        return isinstance(self.model, Network) and is_jackson(self.model) and windows.seldom_recurs(self.model)
+        return isinstance(self.model, Network) and has_only(self.model, JACKSON) and windows.seldom_recurs(self.model)
 
     def fitting(self) -> str:
         names = ["exact"] * (not reference.why_not(self.model)) + ["reversal"] * (not self.not_reversible)

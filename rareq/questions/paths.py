@@ -9,13 +9,12 @@ import numpy as np
 from rareq.arrays import Floats, Ints, frozen
 from rareq.clock import OutOfTime
 from rareq.errors import ModelError, TooLargeError, UnsupportedError
-from rareq.methods.base import not_jackson
 from rareq.methods.miretskiy import second_buffer_tandem
 from rareq.methods.splitting import events, markov
 from rareq.model import checks
-from rareq.model.modulated import is_jackson, is_markov
+from rareq.model.features import JACKSON, MARKOV, Features, has_only, unsupported
 from rareq.model.network import Network
-from rareq.model.overflow import Overflow, checked_overflow, goal_of, trivial_probability
+from rareq.model.overflow import Overflow, checked_overflow, cycle_of, trivial_probability
 from rareq.run.options import Options
 from rareq.run.run import Run
 from rareq.theory.bottleneck import bottlenecks
@@ -70,21 +69,22 @@ def decay_rate(overflow: Overflow) -> float:
     >>> round(decay_rate(rareq.Overflow(rareq.tandem(1, [4, 2]), level=100)), 4)  # log 2
     0.6931
     """
-    network, goal = checked_overflow(overflow).network, goal_of(overflow)
-    if goal.reached(goal.start):
+    network, cycle = checked_overflow(overflow).network, cycle_of(overflow)
+    if cycle.starts_in_target:
         return 0.0
     if trivial_probability(overflow) == 0:
         return math.inf
     if tandem := second_buffer_tandem(overflow):
-        return max(float(tandem.decay_rate(*goal.start[:, None] / goal.total)[0]), 0.0)
-    if is_markov(network) and not is_jackson(network) and goal.is_busy_cycle:
+        return max(float(tandem.decay_rate(*cycle.start[:, None] / cycle.target.total)[0]), 0.0)
+    if has_only(network, MARKOV) and not has_only(network, JACKSON):
+        _require_covered(overflow, "decay_rate", MARKOV, is_one_queue=False)
         return busy_cycle_decay(overflow)
     network = _covered(overflow, "decay_rate")
     if overload(network):
         return 0.0
-    loads, levels = network.loads[goal.in_level], (goal.ceilings - goal.start)[goal.in_level]
+    loads, levels = network.loads[cycle.target.in_level], (cycle.target.ceilings - cycle.start)[cycle.target.in_level]
     costs = levels[loads > 0] * -np.log(loads[loads > 0])
-    return float(costs.min(initial=math.inf) / goal.ceilings[goal.in_level].max())
+    return float(costs.min(initial=math.inf) / cycle.target.ceilings[cycle.target.in_level].max())
 
 
 def most_likely_path(overflow: Overflow) -> Floats:
@@ -101,19 +101,19 @@ def most_likely_path(overflow: Overflow) -> Floats:
     >>> most_likely_path(rareq.Overflow(rareq.tandem(1, [2, 3]), level=100, nodes=[1])).tolist()
     [[0.0, 0.0], [50.0, 0.0], [0.0, 100.0]]
     """
-    goal = goal_of(checked_overflow(overflow))
-    if goal.reached(goal.start):
-        return np.array([goal.start], dtype=float)
+    cycle = cycle_of(checked_overflow(overflow))
+    if cycle.starts_in_target:
+        return np.array([cycle.start], dtype=float)
     _require_possible(overflow)
     if tandem := second_buffer_tandem(overflow):
-        corners = goal.total * np.array(tandem.path(*(goal.start / goal.total).tolist()))
-        return corners[np.append(True, np.abs(np.diff(corners, axis=0)).max(axis=1) > 1e-9 * goal.total)]
+        corners = cycle.target.total * np.array(tandem.path(*(cycle.start / cycle.target.total).tolist()))
+        return corners[np.append(True, np.abs(np.diff(corners, axis=0)).max(axis=1) > 1e-9 * cycle.target.total)]
     network = _covered(overflow, "most_likely_path")
     if network.size == 1:
-        return np.array([goal.start, [goal.total]], dtype=float)
+        return np.array([cycle.start, [cycle.target.total]], dtype=float)
     if reason := overload(network):
         raise UnsupportedError(f"most_likely_path needs a stable network, and {reason}. Use sample_paths.")
-    first = bottlenecks(network, goal)[0]
+    first = bottlenecks(network, cycle)[0]
     if math.isinf(network.servers[first.node]):
         raise UnsupportedError("most_likely_path has no fluid path to the level of a pure delay. Use sample_paths.")
     return filling_path(network, first.node, first.level)
@@ -131,13 +131,13 @@ def sample_paths(
     >>> {int(path.states[-1].sum()) for path in paths}
     {50}
     """
-    goal, count = goal_of(checked_overflow(overflow)), checks.count(count, "count", most=MAX_PATHS)
+    cycle, count = cycle_of(checked_overflow(overflow)), checks.count(count, "count", most=MAX_PATHS)
     _require_possible(overflow)
     with Run(Options.of(rng=rng, max_seconds=max_seconds)) as run:
         try:
-            if goal.reached(goal.start):
-                traces = [(goal.start[None], np.array([overflow.phase]), 0.0)] * count
-            elif is_markov(overflow.network):
+            if cycle.starts_in_target:
+                traces = [(cycle.start[None], np.array([overflow.phase]), 0.0)] * count
+            elif has_only(overflow.network, MARKOV):
                 traces = markov.traced_paths(overflow, run, count)
             else:
                 timed_traces = events.traced_paths(overflow, run, count)
@@ -161,14 +161,17 @@ def _require_possible(overflow: Overflow) -> None:
 
 
 def _covered(overflow: Overflow, question: str) -> Network:
-    """Return the network if the large deviations of one filling node answer the question."""
-    network, goal = overflow.network, goal_of(overflow)
-    reason = not_jackson(network)
-    if not reason and np.isfinite(goal.binding_capacity).any():
+    """Return the Jackson network, if the large deviations of one filling node answer the question."""
+    _require_covered(overflow, question, JACKSON, is_one_queue=overflow.network.size == 1)
+    assert isinstance(overflow.network, Network)
+    return overflow.network
+
+
+def _require_covered(overflow: Overflow, question: str, supports: Features, *, is_one_queue: bool) -> None:
+    cycle, reason = cycle_of(overflow), unsupported(overflow.network, supports)
+    if not reason and np.isfinite(cycle.binding_capacity).any():
         reason = "it needs unbounded buffers"
-    if not reason and not goal.is_busy_cycle and network.size > 1:
-        reason = "it needs a busy cycle, unless the event is the second buffer of a stable two-node tandem"
+    if not reason and not cycle.is_busy_cycle and not is_one_queue:
+        reason = "it needs a busy cycle, unless the event is one queue or the second buffer of a stable two-node tandem"
     if reason:
         raise UnsupportedError(f"{question} does not cover this event: {reason}. Use sweep or sample_paths.")
-    assert isinstance(network, Network)
-    return network

@@ -15,7 +15,7 @@ from rareq.methods.registry import fitting_methods, require_fit, resolve
 from rareq.methods.trust import vetted
 from rareq.model.modulated import Model
 from rareq.model.network import Network
-from rareq.model.overflow import Overflow, checked_overflow, goal_of, trivial_probability
+from rareq.model.overflow import Overflow, checked_overflow, cycle_of, trivial_probability
 from rareq.run.measurement import UNANSWERED, Measurement
 from rareq.run.options import Options
 from rareq.run.result import Estimate
@@ -144,5 +144,9 @@ def require_solvable(model: Model, alternatives: Callable[[], str]) -> None:
 
 
 def _endless(overflow: Overflow) -> str | None:
-    goal, network = goal_of(overflow), overflow.network
-    return overload(network, ~goal.in_level & np.isinf(goal.binding_capacity)) if isinstance(network, Network) else None
+    cycle, network = cycle_of(overflow), overflow.network
+    return (
+        overload(network, ~cycle.target.in_level & np.isinf(cycle.binding_capacity))
+        if isinstance(network, Network)
+        else None
+    )

@@ -15,7 +15,8 @@ from rareq.model import checks
 from rareq.model.graph import reachable
 from rareq.model.modulated import Model, checked_model
 from rareq.model.nodes import capacities_of
-from rareq.model.overflow import Overflow, links
+from rareq.model.overflow import Overflow, cycle_of
+from rareq.model.structure import links
 from rareq.questions.probability import probability as probability_of
 from rareq.questions.search import Size, SizeComparison, least_meeting
 from rareq.questions.splits import AllocationSearch
@@ -61,7 +62,7 @@ def smallest_level(network: Model, probability: float, *, nodes: Any = None, **o
     with Run(Options.of(**options)) as run:
         comparison = SizeComparison[int](
             lambda level: probability_of(replace(event, level=level), run),
-            lambda level: reference.planned_seconds(replace(event, level=level)),
+            lambda level: reference.planned_seconds(network, cycle_of(replace(event, level=level))),
             run,
         )
         search = _Search(comparison, run, target, guess, "probability")

@@ -3,9 +3,12 @@
 import itertools
 from typing import TypeAlias
 
+import numpy as np
+
 from rareq import reference
+from rareq.model.cycle import Cycle
 from rareq.model.modulated import Model, checked_model, with_capacities
-from rareq.model.overflow import check_working
+from rareq.model.structure import check_working
 from rareq.questions.long_run import loss
 from rareq.questions.search import REFINEMENT, SizeComparison
 from rareq.run.run import Run
@@ -26,7 +29,9 @@ class AllocationSearch:
         self.approximation = SeparateQueues(self.mean)
         self.comparison = SizeComparison[Capacities](
             lambda split: loss(with_capacities(network, split), tuple(range(network.size)), run),
-            lambda split: reference.planned_loss_seconds(with_capacities(network, split)),
+            lambda split: reference.planned_seconds(
+                with_capacities(network, split), Cycle.of_losses(np.array(split, float), np.ones(network.size, bool), 0)
+            ),
             run,
         )
         self.latest: Capacities | None = None  # Where `improved` had got to, should the time run out.

@@ -3,12 +3,13 @@ from numpy.typing import NDArray
 
 from rareq.arrays import Floats, Ints
 from rareq.clock import Clock
-from rareq.model.overflow import Goal
+from rareq.model.cycle import Cycle
 from rareq.model.rules import Rules
 
 def explore(
     rules: Rules,
-    goal: Goal,
+    cycle: Cycle,
+    tally_of: Ints,
     seeds: NDArray[np.int32],
     most: int,
     regenerates: bool,
@@ -17,6 +18,7 @@ def explore(
 ) -> tuple[NDArray[np.int32], Ints, NDArray[np.int32], Floats, Floats]:
     """Return the states, seeds first; the starts, targets and rates of their moves; and their rate into each tally.
 
+    A customer whom node i turns away adds to the tally `tally_of[i]`, unless that is -1.
     `most` bounds the number of states. With `regenerates`, a move into the first seed fails. `factors` (states, moves)
     multiplies the rates without changing which states are found, or their order.
     """

@@ -9,9 +9,27 @@ from rareq.reference.pace cimport pace
 
 cdef Py_ssize_t HIT = 0, FAIL = 1  # The first two tallies.
 
-# A row of `Rules.table`.
+# A row of `_packed`'s table. A rule's guards and effects end where those of the next row begin.
 cdef struct Rule:
-    int64_t move, scale, cap, shift, joins, leaves, tally, guards, effects
+    int64_t move, scale, offset, cap, shift, joins, leaves, tally, guards, effects
+
+
+def _packed(rules, tally_of):
+    """Return the rules as arrays: their rates by phase, a row for each, and all their guards and effects."""
+    table, guards, effects = [], [], []
+    for rule in rules:
+        tally = -1 if rule.lost_at < 0 else tally_of[rule.lost_at]
+        scale = rule.scale or (-1, 0, 0)
+        table.append((rule.move, *scale, rule.shift, rule.joins, rule.leaves, tally, len(guards), len(effects)))
+        guards += rule.guards
+        effects += rule.effects
+    table.append((0,) * 8 + (len(guards), len(effects)))
+    return (
+        np.array([rule.rates for rule in rules]).T.copy(),
+        np.array(table, dtype=np.int64),
+        np.array(guards, dtype=np.int64).reshape(-1, 3),
+        np.array(effects, dtype=np.int64).reshape(-1, 2),
+    )
 
 
 def _longer(array, Py_ssize_t length):
@@ -61,19 +79,20 @@ cdef inline double _share(const int32_t *counts, Py_ssize_t nodes, Py_ssize_t no
     return 1.0 / ties
 
 
-def explore(rules, goal, const int32_t[:, ::1] seeds, Py_ssize_t most, bint regenerates, factors, clock):
-    cdef const double[:, ::1] base = rules.rates, factor = factors
-    cdef const int64_t[:, ::1] rows = rules.table, guards = rules.guards, effects = rules.effects
+def explore(rules, cycle, tally_of, const int32_t[:, ::1] seeds, Py_ssize_t most, bint regenerates, factors, clock):
+    cdef const double[:, ::1] base, factor = factors
+    cdef const int64_t[:, ::1] rows, guards, effects
+    base, rows, guards, effects = _packed(rules, tally_of)
     cdef const Rule *table = <const Rule *> &rows[0, 0]
-    cdef const double[::1] limits = goal.node_levels
-    cdef const int64_t[::1] in_level = goal.in_level.astype(np.int64), until_empty = goal.until_empty.astype(np.int64)
-    cdef double total = goal.total, rate
-    cdef Py_ssize_t nodes = limits.shape[0], width = seeds.shape[1], kinds = base.shape[1]
+    cdef const double[::1] node_levels = cycle.target.node_levels
+    cdef const int64_t[::1] in_level = cycle.target.in_level.astype(np.int64), until_empty = cycle.until_empty.astype(np.int64)
+    cdef double total = cycle.target.total, rate
+    cdef Py_ssize_t nodes = node_levels.shape[0], width = seeds.shape[1], kinds = base.shape[1]
     cdef Py_ssize_t origin = 0, used = 0, work = 0, target, rule, k, level, waiting
-    cdef bint full
+    cdef bint full, stops = cycle.stops_at_target
 
     cdef _Numbering seen = _Numbering(most, width)
-    cdef double[:, ::1] tallies = np.zeros((most, rules.tallies))
+    cdef double[:, ::1] tallies = np.zeros((most, max(FAIL, tally_of.max()) + 1))
     cdef int64_t[::1] starts = np.zeros(most + 1, dtype=np.int64)
     cdef int32_t[::1] targets = np.empty(most * min(kinds, 16) + kinds, dtype=np.int32)
     cdef double[::1] rates = np.empty(targets.shape[0])
@@ -89,7 +108,7 @@ def explore(rules, goal, const int32_t[:, ::1] seeds, Py_ssize_t most, bint rege
         for rule in range(kinds):
             rate = base[state[nodes], rule]
             if table[rule].scale >= 0:
-                rate *= min(state[table[rule].scale], table[rule].cap)
+                rate *= min(max(state[table[rule].scale] - table[rule].offset, 0), table[rule].cap)
             for k in range(table[rule].guards, table[rule + 1].guards):
                 if not guards[k, 1] <= state[guards[k, 0]] < guards[k, 2]:
                     rate = 0
@@ -112,9 +131,9 @@ def explore(rules, goal, const int32_t[:, ::1] seeds, Py_ssize_t most, bint rege
             for k in range(nodes):
                 level += in_level[k] * after[k]
                 waiting += until_empty[k] * after[k]
-                full |= after[k] >= limits[k]
+                full |= after[k] >= node_levels[k]
 
-            if full or level >= total:
+            if stops and (full or level >= total):
                 tallies[origin, HIT] += rate
             elif waiting == 0 and table[rule].leaves >= 0 and until_empty[table[rule].leaves]:
                 tallies[origin, FAIL] += rate

@@ -1,20 +1,16 @@
 """Solve a chain with SciPy's sparse LU, and check the digits of the result."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from rareq.arrays import Floats
-
-if TYPE_CHECKING:
-    from rareq.reference.chain import Chain
+from rareq.reference.chain import Chain
 
 ACCURACY = 1e-10
 RANGE = 1e250
 """A value within this factor of 1 has lost nothing to components that underflowed on the way."""
 
 
-def factorised_logs(chain: "Chain", rewards: Floats, wanted: int, rough: int) -> Floats | None:
+def factorised_logs(chain: Chain, rewards: Floats, wanted: int, rough: int) -> Floats | None:
     """Return what `log_values` does, or None if rounding or a double's range may have spoilt it."""
     from scipy.sparse import csr_array, diags_array
     from scipy.sparse.linalg import splu

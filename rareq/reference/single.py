@@ -13,18 +13,25 @@ import numpy as np
 from rareq.arrays import Floats
 from rareq.clock import Clock
 from rareq.model.distributions import Distribution
+from rareq.model.features import ANY_TIMES, CAPACITIES, has_only
 from rareq.model.modulated import Model
 from rareq.model.network import Network
-from rareq.reference.chain import chain_of, log_values
+from rareq.reference.chain import chain_of
 from rareq.reference.cost import MAX_STATES, Budget
 from rareq.reference.counts import log_chances, span, tails
+from rareq.reference.solve import log_values
+from rareq.reference.truncation import FIRST_MARGIN, SETTLED
 
+SUPPORTS = ANY_TIMES | {CAPACITIES}
 NEGLIGIBLE = 50.0
 """In logs, how far below the largest term of a sum the others are left out."""
 
 
 def fits(model: Model) -> bool:
-    if type(model) is not Network or model.servers != (1,) or not model.arrival_rates[0]:
+    if model.size > 1 or not has_only(model, SUPPORTS):
+        return False
+    assert isinstance(model, Network)
+    if not model.arrival_rates[0]:
         return False
     if isinstance(model.services[0], float):
         return not isinstance(model.arrivals[0], float)
@@ -87,6 +94,18 @@ class SingleQueue:
         lost = _sum(weights + tails(tails(chances))[places + 1])
         return float(lost - np.logaddexp(lost, _sum(weights)))
 
+    def tail(self, level: int, clock: Clock) -> float:
+        """Return the log share of time with `level` customers or more when the capacity K is `self.level` - 1.
+
+        In M/G/1/K the share of time with j < K is w[j] / (1 + load * sum(w[:K])), and with K it is the loss. In
+        GI/M/1/K an arrival finds K - j with a probability in proportion to w[j], and up- and downcrossings balance.
+        """
+        weights, load = self._weights(self._chances(clock), clock), self.rate * self.law.mean
+        if not self.poisson:
+            return _sum(weights[1 : self.level - level + 1]) - _sum(weights) - math.log(load)
+        below_capacity = _sum(weights[level:-1]) - np.logaddexp(0, math.log(load) + _sum(weights[:-1]))
+        return float(np.logaddexp(below_capacity, self.loss(clock)))
+
     def _chances(self, clock: Clock) -> Floats:
         return log_chances(self.law, self.rate, self.level + int(self.span), clock)
 
@@ -115,6 +134,18 @@ class SingleQueue:
         chain = chain_of(origins, targets, np.exp(chances[arrived]), escapes, counts[:, None] // jumps)
         departs = np.exp(np.logaddexp.accumulate(chances)[level - 1 - counts])
         return float(log_values(chain, departs[:, None], 1, clock, budget)[0, 0])
+
+
+def tail(model: Model, level: int, capacity: float, clock: Clock, budget: Budget) -> float:
+    """Return the log share of time with `level` customers or more, raising a truncation until it no longer matters."""
+    margin, last = FIRST_MARGIN, math.nan
+    while True:
+        queue = SingleQueue(model, int(min(level + margin, capacity)) + 1)
+        budget.spend(queue.seconds, "its embedded chain")
+        value = queue.tail(level, clock)
+        if level + margin >= capacity or abs(value - last) < SETTLED:
+            return value
+        margin, last = 2 * margin, value
 
 
 def _sum(logs: Floats) -> float:

@@ -7,17 +7,21 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from rareq.arrays import Flags, Floats, Ints
+from rareq.arrays import Floats, Ints
 from rareq.clock import Clock
+from rareq.model.cycle import Cycle
 from rareq.model.graph import reachable
-from rareq.model.modulated import Model, joins_shortest, phases_of, switching_of, visited_phases
+from rareq.model.modulated import Model, joins_shortest, phases_of, switching_of
 from rareq.model.network import loads_of
-from rareq.model.overflow import Goal, links
-from rareq.model.rules import FAIL, HIT, Coordinates
+from rareq.model.rules import NONE, Coordinates
 from rareq.model.stages import branch_count, stage_count
+from rareq.model.structure import links, phase_law, upstream_of
 from rareq.reference._explore import explore
 from rareq.reference.chain import Chain
 from rareq.reference.cost import MAX_STATES, Budget, Size
+
+HIT, FAIL = 0, 1
+"""The first two tallies. Those of customers who are turned away follow."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,28 +34,32 @@ class Search:
 
 
 class Space:
-    """The states of a model below the level of `goal`.
+    """The states that a cycle of a model can pass through.
 
-    A wall is the count at which a node turns customers away: its capacity, or a cut below that. `focus` marks the
-    nodes that the answer is about, which are never cut. The nodes that can affect neither them nor the watched ones
-    get a wall at 0, unless `whole` is set.
+    A bound is the count at which a node turns customers away: its capacity, or a truncation below that. The nodes that
+    can affect neither the target nor the `until_empty` nodes get a bound of 0, unless `whole` is set.
     """
 
-    def __init__(self, model: Model, goal: Goal, phase: int, focus: Flags, *, whole: bool = False) -> None:
-        self.model, self.goal, self.phase, self.focus = model, goal, phase, focus
-        entries, edges = links(model, phase)
-        shortest = joins_shortest(model)
-        self.feeding = reachable(edges.T, focus) | shortest  # The nodes whose state bears on the focus.
-        matters = self.feeding | reachable(edges.T, goal.until_empty) | whole
-        self.start = goal.start * matters
-        self.capacity = np.where(matters, goal.binding_capacity, 0)
+    def __init__(self, model: Model, cycle: Cycle, *, whole: bool = False) -> None:
+        self.model, self.cycle, target = model, cycle, cycle.target
+        entries, edges = links(model, cycle.phase)
+        self.feeding = upstream_of(model, cycle.phase, target.in_level)
+        matters = self.feeding | reachable(edges.T, cycle.until_empty) | whole
+        self.start = cycle.start * matters
+        self.capacity = np.where(matters, cycle.binding_capacity if cycle.stops_at_target else cycle.capacity, 0)
+        # The states of the target are followed only where time in it is rewarded. Its nodes are then truncated above
+        # their levels, and otherwise not at all.
+        beyond = target.ceilings if cycle.rewards.per_time_in_target else math.inf
+        self.floors = np.where(target.in_level, beyond, self.start)
+        self.total = target.total if cycle.stops_at_target else math.inf
         stranded = self.start.sum() * reachable(edges, self.start > 0)
         supply = np.where(reachable(edges, entries), math.inf, stranded)
+        # The most that each node can hold.
         self.tops = np.minimum(
-            np.minimum(self.capacity, supply), goal.ceilings - 1
-        )  # The most that each node can hold.
-        if shortest:  # A node grows only while no other is shorter.
-            fewest = min(self.tops.min(), (goal.total - 1) / max(goal.in_level.sum(), 1))
+            np.minimum(self.capacity, supply), target.ceilings - 1 if cycle.stops_at_target else math.inf
+        )
+        if joins_shortest(model):  # A node grows only while no other is shorter.
+            fewest = min(self.tops.min(), (self.total - 1) / target.in_level.sum())
             self.tops = np.minimum(self.tops, np.maximum(np.floor(fewest) + 1, self.start))
         self.moves = int(entries.sum() + (edges.sum(axis=1) + 1)[self.tops > 0].sum())  # Out of one state, at most.
 
@@ -62,28 +70,27 @@ class Space:
     @cached_property
     def loads(self) -> Floats:
         """Each node's load, with the phases weighted by the time spent in them."""
-        networks, switching = phases_of(self.model), switching_of(self.model)
-        if len(networks) == 1:
-            return networks[0].loads
-        visited = np.flatnonzero(visited_phases(self.model, self.phase))
-        # The chain is restarted now and then, so that it has one equilibrium even if its phases do not communicate.
-        rates = switching[visited][:, visited] / max(switching.max(), 1e-300)
-        balance = np.diag(rates.sum(axis=1) + 1e-12) - rates.T
-        shares = np.abs(np.linalg.solve(balance, (visited == self.phase).astype(float)))
-        shares /= shares.sum()
-        throughputs = shares @ np.array([networks[k].throughputs for k in visited])
-        speeds = shares @ np.array([networks[k].service_rates for k in visited])
-        return loads_of(throughputs, speeds, self.model.servers)
+        networks, law = phases_of(self.model), phase_law(self.model, self.cycle.phase)
+        throughputs = sum(law[k] * networks[k].throughputs for k in np.flatnonzero(law))
+        return loads_of(
+            np.asarray(throughputs), law @ [network.service_rates for network in networks], self.model.servers
+        )
 
     @property
     def depth(self) -> float:
-        """How many customers the focus can be asked to take in."""
-        return float(min(self.tops[self.focus].max(initial=0), MAX_STATES) + 1)
+        """How many customers a node of the target can be asked to take in."""
+        target = self.cycle.target
+        return float(min(np.minimum(self.tops, target.ceilings)[target.in_level].max(), MAX_STATES) + 1)
+
+    @property
+    def deep_margins(self) -> Floats:
+        """The margins at which each node that feeds the target could hold as many as the target is asked to."""
+        return np.maximum(self.depth - (self.floors - self.start), 0) * self.feeding
 
     def bounds(self, margins: Floats | float) -> Floats:
-        """Return the walls when the nodes outside the focus are cut `margins` above their start."""
-        truncations = self.start + margins
-        return np.where(~self.focus & (truncations < self.tops), truncations, self.capacity)
+        """Return the bounds when each node is truncated `margins` above its floor."""
+        truncations = self.floors + margins
+        return np.where(truncations < self.tops, truncations, self.capacity)
 
     def truncated(self, bounds: Floats) -> Ints:
         """Return the nodes whose wall is not their own."""
@@ -91,16 +98,16 @@ class Space:
 
     def size(self, bounds: Floats) -> Size:
         """Bound the chain's size from above, without listing any state."""
-        network, goal = phases_of(self.model)[0], self.goal
+        network, cycle = phases_of(self.model)[0], self.cycle
         tops = np.minimum(np.minimum(self.tops, bounds), MAX_STATES)
         streams = [stage_count(timing) or 1 for timing in network.arrivals]
         stages = [stage_count(timing) or 1 for timing in network.services]
         spreads = np.array([_spreads(k, min(c, top)) for k, c, top in zip(stages, network.servers, tops, strict=True)])
-        shared = goal.in_level & (tops[goal.in_level].sum() >= goal.total)
+        shared = cycle.target.in_level & (tops[cycle.target.in_level].sum() >= self.total)
         phases = len(switching_of(self.model))
         states = math.prod([float(phases), *streams, *(1 + spreads * tops)[~shared].tolist()])
         if shared.any():
-            states *= _ways_below(goal.total, tops[shared], spreads[shared])
+            states *= _ways_below(self.total, tops[shared], spreads[shared])
         inner = sum(streams) + sum(stages) - 2 * len(stages)
         branches = max(map(branch_count, network.arrivals + network.services))
         switches = np.count_nonzero(switching_of(self.model)) / phases
@@ -125,26 +132,28 @@ class Space:
     def search(
         self,
         bounds: Floats,
-        seeds: NDArray[np.int32],
+        seeds: NDArray[np.integer],
         clock: Clock,
         budget: Budget,
         *,
         regenerates: bool = False,
-        lossy: Flags | None = None,
         factors: Floats | None = None,
     ) -> Search:
         """List the states that the seeds lead to.
 
-        The tallies are `HIT`, `FAIL`, the customers turned away by each cut, and last those lost at `lossy` nodes.
+        The tallies are `HIT`, `FAIL`, the customers turned away by each truncation, and last those whose loss
+        is rewarded, if any is.
         """
         size = self.size(bounds)
         budget.spend(size.search_seconds, f"listing {size}")
-        tallies = {node: FAIL + 1 + k for k, node in enumerate(self.truncated(bounds).tolist())}
-        if lossy is not None:
-            tallies |= dict.fromkeys(np.flatnonzero(lossy).tolist(), FAIL + 1 + len(tallies))
-        rules = self.coordinates.rules(bounds, tallies, clock)
+        truncated, tally_of = self.truncated(bounds), np.full(self.model.size, NONE)
+        tally_of[truncated], tally_of[self.cycle.lossy] = (
+            FAIL + 1 + np.arange(len(truncated)),
+            FAIL + 1 + len(truncated),
+        )
+        rules, seeds = self.coordinates.rules(bounds, clock.check), seeds.astype(np.int32)
         states, starts, targets, rates, found = explore(
-            rules, self.goal, seeds, int(size.states), regenerates, factors, clock
+            rules, self.cycle, tally_of, seeds, int(size.states), regenerates, factors, clock
         )
         chain = Chain(starts, targets, rates, found[:, HIT] + found[:, FAIL], states[:, : self.model.size], size.sweeps)
         return Search(states, chain, found)

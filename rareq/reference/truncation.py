@@ -30,8 +30,8 @@ Trial = Callable[[Floats], tuple[float, Floats]]
 """Maps the walls to a log answer and, for each node that is cut, the log of the relative harm that this can do."""
 
 
-def settle(space: Space, trial: Trial, rewards: int, budget: Budget, *, bounded: bool = False) -> tuple[float, Floats]:
-    """Raise the cuts until they do not matter, and return the log answer and the walls that gave it.
+def settle(space: Space, trial: Trial, rewards: int, budget: Budget, *, bounded: bool = False) -> float:
+    """Raise the cuts until they do not matter, and return the log answer.
 
     `rewards` is how many a trial solves for, apart from those of the cuts. With `bounded`, harm that grows with the
     cuts means that attempts run off to where they cannot be followed, so a steady answer is not yet trusted.
@@ -55,9 +55,9 @@ def planned_seconds(space: Space, rewards: int) -> float:
     return 3 * _seconds(space, 2 * _likely_margins(space), rewards)
 
 
-def _raise_truncations(space: Space, trial: Trial, rewards: int, budget: Budget, bounded: bool) -> tuple[float, Floats]:
+def _raise_truncations(space: Space, trial: Trial, rewards: int, budget: Budget, bounded: bool) -> float:
     # The likeliest way to the level may first fill a node upstream about as high, and show no sooner.
-    deep = space.depth * space.feeding
+    deep = space.deep_margins
     margins, growth = np.full(space.model.size, FIRST_MARGIN), 2.0
     last_value, last_errors, last_margins = math.nan, np.full(space.model.size, math.inf), 0 * margins
     while True:
@@ -70,7 +70,7 @@ def _raise_truncations(space: Space, trial: Trial, rewards: int, budget: Budget,
         runs_off = bounded and (truncation_errors > last_errors + 0.1)[doubtful].any()
         steady = change < SETTLED * (growth - 1) and not runs_off and (margins >= deep)[doubtful].all()
         if steady or not doubtful.any():
-            return value, bounds
+            return value
 
         higher = margins * (1.25 if change < CLOSE and not runs_off else 2)
         if not math.isnan(last_value):
@@ -79,7 +79,8 @@ def _raise_truncations(space: Space, trial: Trial, rewards: int, budget: Budget,
             higher = np.maximum(higher, np.minimum(deep, _harmless(margins, truncation_errors, falls)))
             # One step to where the cuts need no check can be cheaper than a step and its check.
             safe = np.minimum(
-                _harmless(margins, truncation_errors, np.minimum(falls, _decays(space))), space.tops - space.start
+                _harmless(margins, truncation_errors, np.minimum(falls, _decays(space))),
+                np.maximum(space.tops - space.floors, 1),
             )
             if math.prod((safe / higher)[doubtful].tolist()) < (1 if change < CLOSE else 2.5):
                 higher = safe
@@ -94,7 +95,7 @@ def _seconds(space: Space, margins: Floats | float, rewards: int) -> float:
 
 
 def _likely_margins(space: Space) -> Floats:
-    return np.ceil(np.maximum(FIRST_MARGIN + 25 / _decays(space), space.depth * space.feeding))
+    return np.ceil(np.maximum(FIRST_MARGIN + 25 / _decays(space), space.deep_margins))
 
 
 def _decays(space: Space) -> Floats:

@@ -9,10 +9,9 @@ from rareq.arrays import Floats
 from rareq.clock import Clock
 from rareq.errors import ModelError
 from rareq.model.moves import Tilt
-from rareq.model.rules import FAIL, HIT
-from rareq.reference.chain import log_values
 from rareq.reference.cost import MAX_BYTES, Budget, refusal
-from rareq.reference.space import Search, Space
+from rareq.reference.solve import log_values
+from rareq.reference.space import FAIL, HIT, Search, Space
 from rareq.reference.truncation import settle
 
 ROWS = 4096
@@ -35,7 +34,7 @@ def second_moment(space: Space, tilt: Tilt, clock: Clock, budget: Budget) -> flo
         # The paths that a cut ends only add to the moment, so one that is infinite stays so.
         return value, np.full(len(truncated), -math.inf if value == math.inf else 0.0)
 
-    return settle(space, trial, 2, budget)[0]
+    return settle(space, trial, 2, budget)
 
 
 def _second_moment_within(space: Space, bounds: Floats, tilt: Tilt, clock: Clock, budget: Budget) -> float:
@@ -70,11 +69,13 @@ def moves_made(space: Space, tilt: Tilt, clock: Clock, budget: Budget) -> float:
         logs = log_values(tilted.chain, rewards, 1, clock, budget, len(space.truncated(bounds)))[0]
         return float(logs[0]), logs[1:]
 
-    return settle(space, trial, 1, budget)[0]
+    return settle(space, trial, 1, budget)
 
 
 def _search(space: Space, bounds: Floats, clock: Clock, budget: Budget, factors: Floats | None = None) -> Search:
-    return space.search(bounds, space.coordinates.fresh(space.start, space.phase)[0], clock, budget, factors=factors)
+    return space.search(
+        bounds, space.coordinates.fresh(space.start, space.cycle.phase)[0], clock, budget, factors=factors
+    )
 
 
 def _tabulate(space: Space, found: Search, tilt: Tilt, clock: Clock) -> tuple[Floats, Floats]:

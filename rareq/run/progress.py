@@ -38,8 +38,8 @@ class Progress:
     def _is_due(self) -> bool:
         if self._wanted is not None:
             return self._wanted
-        until_empty = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-        return until_empty and self._clock.elapsed > DELAY_SECONDS
+        is_watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+        return is_watched and self._clock.elapsed > DELAY_SECONDS
 
     def close(self) -> None:
         if self._bar is not None:

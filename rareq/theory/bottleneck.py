@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from rareq.arrays import Floats
+from rareq.model.cycle import Cycle
 from rareq.model.graph import reachable
 from rareq.model.network import Network
-from rareq.model.overflow import Goal
 
 
 class Bottleneck(NamedTuple):
@@ -24,14 +24,14 @@ class Bottleneck(NamedTuple):
         return self.level * -math.log(self.load) if self.load < 1 else 0.0
 
 
-def bottlenecks(network: Network, goal: Goal) -> list[Bottleneck]:
+def bottlenecks(network: Network, cycle: Cycle) -> list[Bottleneck]:
     """Return the counted nodes that customers reach, the likeliest to overflow first.
 
     A node with more servers than its level is given the load that it has at that level.
     """
     found = []
-    for node in np.flatnonzero(goal.in_level & (network.throughputs > 0)).tolist():
-        level = float(goal.ceilings[node])
+    for node in np.flatnonzero(cycle.target.in_level & (network.throughputs > 0)).tolist():
+        level = float(cycle.target.ceilings[node])
         speed = network.service_rates[node] * min(network.servers[node], level)
         found.append(Bottleneck(node, float(network.throughputs[node] / speed), level))
     return sorted(found, key=lambda bottleneck: (bottleneck.cost, -bottleneck.load))

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rareq.arrays import Flags, Floats
-from rareq.model.modulated import Model, is_markov, joins_shortest, phases_of
+from rareq.model.features import JACKSON, PHASES, has_only
+from rareq.model.modulated import Model, phases_of
 
 GRID = 8_192
 
@@ -18,10 +19,8 @@ GRID = 8_192
 def is_tandem(model: Model) -> bool:
     """Tell whether the model is Markov and, in every phase, its customers pass through all nodes in order."""
     in_order = np.eye(model.size, k=1)
-    return (
-        is_markov(model)
-        and not joins_shortest(model)
-        and all(not n.arrival_rates[1:].any() and (n.routing_matrix == in_order).all() for n in phases_of(model))
+    return has_only(model, JACKSON | {PHASES}) and all(
+        not n.arrival_rates[1:].any() and (n.routing_matrix == in_order).all() for n in phases_of(model)
     )
 
 

@@ -7,10 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from rareq.arrays import Flags, Floats
+from rareq.model.cycle import Cycle
 from rareq.model.graph import reachable
-from rareq.model.modulated import visited_phases
 from rareq.model.moves import OUTSIDE, Moves, moves_of
-from rareq.model.overflow import Goal, Overflow, goal_of
+from rareq.model.overflow import Overflow, cycle_of
+from rareq.model.structure import visited_phases
 from rareq.theory.meanfield import Limits, MeanField, ProductTilt
 
 MOST_ROOTS = 40
@@ -29,10 +30,10 @@ def phase_sets(switching: Floats, phase: int, most: int = 5) -> list[Flags]:
     return sets
 
 
-def useful_servers(moves: Moves, goal: Goal) -> Floats:
+def useful_servers(moves: Moves, cycle: Cycle) -> Floats:
     """Return the servers that can be busy on the way to the level, which are finitely many."""
-    highest = goal.ceilings[goal.in_level].max()
-    return np.minimum.reduce([moves.servers, moves.capacity, goal.ceilings, goal.start + 1000 * highest])
+    highest = cycle.target.ceilings[cycle.target.in_level].max()
+    return np.minimum.reduce([moves.servers, moves.capacity, cycle.target.ceilings, cycle.start + 1000 * highest])
 
 
 def effective_inverse_loads(field: MeanField) -> Floats:
@@ -46,14 +47,14 @@ def effective_inverse_loads(field: MeanField) -> Floats:
     return inverse_loads
 
 
-def limits_for(field: MeanField, goal: Goal, inverse_loads: Floats, filling: Flags) -> Limits:
+def limits_for(field: MeanField, cycle: Cycle, inverse_loads: Floats, filling: Flags) -> Limits:
     """Return the limits under which the pumped nodes fill before the watched ones have emptied."""
     limits = field.free
-    if (goal.until_empty & ~filling).any():
+    if (cycle.until_empty & ~filling).any():
         # The pumped nodes may stay empty while another fills, so no customer there is worth more than it cost.
         limits = limits._replace(caps=inverse_loads)
-    if not (goal.until_empty & filling).any():
-        cheapest = np.arange(field.size) == np.where(goal.until_empty, inverse_loads, math.inf).argmin()
+    if not (cycle.until_empty & filling).any():
+        cheapest = np.arange(field.size) == np.where(cycle.until_empty, inverse_loads, math.inf).argmin()
         limits = limits._replace(caps=np.where(cheapest, field.free.caps, inverse_loads), kept_busy=cheapest)
     return limits
 
@@ -66,12 +67,12 @@ def time_to_fill(field: MeanField, tilt: ProductTilt, filling: Flags, missing: f
 
 
 def filling_tilt(
-    field: MeanField, goal: Goal, inverse_loads: Floats, filling: Flags, missing: float
+    field: MeanField, cycle: Cycle, inverse_loads: Floats, filling: Flags, missing: float
 ) -> tuple[ProductTilt, Limits]:
     """Return the twist that fills the pumped nodes, helped by the customers who start at the others."""
-    limits = limits_for(field, goal, inverse_loads, filling)
+    limits = limits_for(field, cycle, inverse_loads, filling)
     tilt = field.root(filling, limits)
-    backlog = np.where(~filling & (tilt.onward > 1) & (goal.start > 2), goal.start, 0)
+    backlog = np.where(~filling & (tilt.onward > 1) & (cycle.start > 2), cycle.start, 0)
     if not backlog.any():
         return tilt, limits
 
@@ -90,19 +91,21 @@ def filling_tilt(
 
 
 def filling_together(
-    field: MeanField, goal: Goal, inverse_loads: Floats, missing: float
+    field: MeanField, cycle: Cycle, inverse_loads: Floats, missing: float
 ) -> tuple[Flags, ProductTilt, Limits]:
     """Return the counted nodes, of those without a capacity, that are the likeliest to hold a shared level."""
     order = [
-        i for i in np.argsort(inverse_loads, kind="stable") if goal.in_level[i] and goal.binding_capacity[i] == math.inf
+        i
+        for i in np.argsort(inverse_loads, kind="stable")
+        if cycle.target.in_level[i] and cycle.binding_capacity[i] == math.inf
     ]
     filling = np.arange(field.size) == order[0]
-    tilt, limits = filling_tilt(field, goal, inverse_loads, filling, missing)
+    tilt, limits = filling_tilt(field, cycle, inverse_loads, filling, missing)
     # Queues that grow in the same phases can fill more cheaply together than any does alone.
     for node in order[1:MOST_ROOTS] if len(field.generator) > 1 else []:
         factor, more = tilt.factors[order[0]], filling | (np.arange(field.size) == node)
         if factor > 1 and field.tilt(more * factor, limits, tilt).growth > tilt.growth + 1e-5 * tilt.inflows.max():
-            filling, (tilt, limits) = more, filling_tilt(field, goal, inverse_loads, more, missing)
+            filling, (tilt, limits) = more, filling_tilt(field, cycle, inverse_loads, more, missing)
     return filling, tilt, limits
 
 
@@ -125,31 +128,33 @@ def pooled_field(moves: Moves, within: Flags, servers: Floats, check: Callable[[
     return MeanField(pooled, within, np.ones(1), np.full(1, math.inf), check)
 
 
-def even_count(goal: Goal) -> float:
+def even_count(cycle: Cycle) -> float:
     """Return what each of several shortest queues holds, while they are even, when the level is reached."""
-    return float(min(goal.total / goal.in_level.sum(), goal.node_levels.min()))
+    return float(min(cycle.target.total / cycle.target.in_level.sum(), cycle.target.node_levels.min()))
 
 
 def busy_cycle_decay(overflow: Overflow, check: Callable[[], None] = lambda: None) -> float:
     """Return the limit of -log(probability) / level for a busy cycle of a Markov model without capacities.
 
-    Several levels grow in proportion, and the rate is then per unit of the lowest. For a modulated network in which a
+    Several levels grow in proportion, and the rate is then per unit of the highest. For a modulated network in which a
     node saturates on the way to another's level, the figure is an approximation.
     """
-    model, goal = overflow.network, goal_of(overflow)
+    model, cycle = overflow.network, cycle_of(overflow)
     moves, within = moves_of(model), visited_phases(model, overflow.phase)
-    servers, lowest = np.minimum(moves.servers, 1e15), float(goal.ceilings.min())
+    servers, highest = np.minimum(moves.servers, 1e15), float(cycle.target.ceilings[cycle.target.in_level].max())
     if moves.shortest:
         field = pooled_field(moves, within, servers, check)
         factor = field.root(np.ones(1, dtype=bool), field.free).factors[0]
-        return math.log(factor) * model.size * even_count(goal) / lowest
-    field = MeanField(moves, within, servers, goal.binding_capacity, check)
+        return math.log(factor) * model.size * even_count(cycle) / highest
+    field = MeanField(moves, within, servers, cycle.binding_capacity, check)
     inverse_loads = effective_inverse_loads(field)
-    if math.isfinite(goal.total):
-        filling, tilt, _ = filling_together(field, goal, inverse_loads, goal.total)
+    if math.isfinite(cycle.target.total):
+        filling, tilt, _ = filling_together(field, cycle, inverse_loads, cycle.target.total)
         return math.log(tilt.factors[filling][0])
     rates = []
-    for node in np.flatnonzero(goal.in_level):
-        tilt, _ = filling_tilt(field, goal, inverse_loads, np.arange(model.size) == node, goal.node_levels[node])
-        rates.append(math.log(tilt.factors[node]) * goal.node_levels[node] / lowest)
+    for node in np.flatnonzero(cycle.target.in_level):
+        tilt, _ = filling_tilt(
+            field, cycle, inverse_loads, np.arange(model.size) == node, cycle.target.node_levels[node]
+        )
+        rates.append(math.log(tilt.factors[node]) * cycle.target.node_levels[node] / highest)
     return float(min(rates))

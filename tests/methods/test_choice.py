@@ -28,7 +28,7 @@ def test_auto_simulates_when_it_is_given_cycles(row):
 def test_auto_never_starts_a_solve_that_would_overrun_the_clock(monkeypatch):
     overflow = Overflow(tandem(1, [4, 2]), 30, nodes=[1], start=[1, 1], until_empty=[1])
     assert estimate(overflow, max_seconds=10).method == "exact"
-    monkeypatch.setattr(rareq.reference, "planned_seconds", lambda overflow: 11.0)
+    monkeypatch.setattr(rareq.reference, "planned_seconds", lambda *_: 11.0)
     assert estimate(overflow, max_seconds=10, relative_error=0.002, rng=1).method != "exact"
 
 

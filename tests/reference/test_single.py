@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 from scipy import integrate, optimize, stats
+from support import log_exact_loss
 
 from rareq import Deterministic, Erlang, Gamma, Hyperexponential, Overflow, Uniform, reference, tandem
 from rareq.clock import Clock
@@ -16,7 +17,7 @@ def answers(arrival, service, level, start):
     return [
         reference.log_probability(overflow, Clock()),
         reference.log_mean_time(overflow, Clock()),
-        reference.log_loss(tandem(arrival, [service], capacities=level), (0,), Clock()),
+        log_exact_loss(tandem(arrival, [service], capacities=level), (0,)),
     ]
 
 
@@ -63,5 +64,5 @@ def test_one_place_loses_the_same_under_every_law(law):
 
 
 def test_a_swamped_queue_loses_all_but_what_it_can_serve():
-    loss = reference.log_loss(tandem(1, [Deterministic(1e4)], capacities=10**5), (0,), Clock())
+    loss = log_exact_loss(tandem(1, [Deterministic(1e4)], capacities=10**5), (0,))
     assert loss == pytest.approx(math.log1p(-1e-4), rel=1e-10, abs=0)

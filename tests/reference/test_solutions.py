@@ -6,12 +6,17 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
-from support import PUBLISHED, published_overflow
+from support import PUBLISHED, log_exact_loss, published_overflow
 
 import rareq
 from rareq import Erlang, Modulated, Network, Overflow, parallel, reference, shortest_queue, tandem
 from rareq.clock import Clock, OutOfTime
+from rareq.model.overflow import cycle_of
 from rareq.reference import cost
+
+
+def planned_seconds(overflow):
+    return reference.planned_seconds(overflow.network, cycle_of(overflow))
 
 
 def probability(*arguments, **options):
@@ -23,7 +28,7 @@ def mean_time(*arguments, **options):
 
 
 def loss(model, nodes=None):
-    return reference.log_loss(model, nodes or tuple(range(model.size)), Clock())
+    return log_exact_loss(model, nodes)
 
 
 def log(fraction):
@@ -97,12 +102,12 @@ def test_a_phase_that_is_left_for_good():
     calm, storm = tandem(1, [2], capacities=10), tandem(5, [0], capacities=10)
     assert loss(Modulated([storm, calm], [[0, 1], [0, 0]])) == close(loss(calm))
     assert probability(Modulated([storm, calm], [[0, 1], [0, 0]]), 9, phase=1) == close(probability(calm, 9))
-    with pytest.raises(rareq.UnsupportedError, match="groups of phases"):
+    with pytest.raises(rareq.UnsupportedError, match="several sets of phases"):
         loss(Modulated([storm, calm, calm], [[0, 1, 1], [0, 0, 0], [0, 0, 0]]))
 
 
 def test_shortest_queues_are_counted_only_as_high_as_they_can_grow():
-    assert reference.planned_seconds(Overflow(shortest_queue(4, [1] * 8), 24)) < 10
+    assert planned_seconds(Overflow(shortest_queue(4, [1] * 8), 24)) < 10
 
 
 @pytest.mark.parametrize("options", [{}, {"until_empty": [1]}, {"start": [40, 3]}])
@@ -162,24 +167,6 @@ def test_loss_of_a_network_that_hardly_ever_empties():
     assert loss(parallel([3] * 4, [1] * 4, capacities=9)) == close(one)
 
 
-def test_probabilities_from_every_state():
-    network = Network([1, 0], [3, 4], [[0, 1], [0.2, 0]])
-    found = reference.log_probabilities(Overflow(network, 15), Clock())
-    assert len(found.states) == 15 * 16 // 2
-    for state, value in zip(found.states[::7], found.logs[::7], strict=True):
-        assert value == close(probability(network, 15, start=state), 1e-12)
-
-
-def test_a_chain_from_elsewhere():
-    counts = np.arange(999)
-    origins, targets = np.append(counts[:-1], counts[1:]), np.append(counts[1:], counts[:-1])
-    rates = np.where(targets > origins, 1.0, 5.0)
-    logs = reference.log_hitting(
-        origins, targets, rates, 1.0 * (counts == 998), 5.0 * (counts == 0), counts[:, None], Clock()
-    )
-    np.testing.assert_allclose(logs, [log(Fraction(5**k - 1, 5**1000 - 1)) for k in range(1, 1000)], rtol=1e-12)
-
-
 @pytest.mark.parametrize(
     "overflow",
     [
@@ -192,14 +179,14 @@ def test_a_chain_from_elsewhere():
     ],
 )
 def test_what_is_too_large_is_refused(overflow):
-    assert reference.planned_seconds(overflow) == math.inf
+    assert planned_seconds(overflow) == math.inf
     with pytest.raises(rareq.TooLargeError, match="Use estimate"):
         reference.log_probability(overflow, Clock())
 
 
 def test_a_budget_is_kept_and_the_plan_is_enough():
     overflow = Overflow(tandem(1, [2, 3]), 40, nodes=[1])
-    planned = reference.planned_seconds(overflow)
+    planned = planned_seconds(overflow)
     assert reference.log_probability(overflow, Clock(), planned) == reference.log_probability(overflow, Clock())
     with pytest.raises(rareq.TooLargeError, match="are allowed"):
         reference.log_probability(overflow, Clock(), planned / 50)
@@ -221,7 +208,7 @@ def test_the_clock_stops_a_solve(model):
 )
 def test_a_misfit_is_named(model, reason):
     assert reason in reference.why_not(model)
-    assert reference.planned_seconds(Overflow(model, 5)) == reference.planned_loss_seconds(model) == math.inf
+    assert planned_seconds(Overflow(model, 5)) == math.inf
     with pytest.raises(rareq.UnsupportedError, match=reason):
         probability(model, 5)
 
@@ -231,9 +218,9 @@ def test_a_misfit_is_named(model, reason):
     [(tandem(1, [4, 2]), 100, True), (tandem(1, [2]), 1_100, False), (Network([1, 1e-9], [1e9, 1e-8]), 12, False)],
 )
 def test_scipy_answers_only_where_its_digits_hold(network, level, trusted, monkeypatch):
-    answers, solve = [], reference.chain.factorised_logs
-    monkeypatch.setattr(reference.chain, "factorised_logs", lambda *a: answers.append(solve(*a)) or answers[-1])
+    answers, solve = [], reference.solve.factorised_logs
+    monkeypatch.setattr(reference.solve, "factorised_logs", lambda *a: answers.append(solve(*a)) or answers[-1])
     value = probability(network, level)
     assert [answer is not None for answer in answers] == [trusted]
-    monkeypatch.setattr(reference.chain, "ONE_CALL", 0)
+    monkeypatch.setattr(reference.solve, "ONE_CALL", 0)
     assert value == close(probability(network, level))

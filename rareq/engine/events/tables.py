@@ -8,11 +8,11 @@ import numpy as np
 
 from rareq.arrays import Floats, Ints
 from rareq.errors import TooLargeError
+from rareq.model.cycle import Cycle
 from rareq.model.deadline import DeadlineTandem
 from rareq.model.distributions import Deterministic, Erlang, Gamma, Hyperexponential, Timing, Uniform
 from rareq.model.modulated import joins_shortest
 from rareq.model.network import Network
-from rareq.model.overflow import Goal
 
 MAX_CLOCKS = 200_000
 """Every customer in service or under a deadline has a clock, and a move looks at them all."""
@@ -65,9 +65,9 @@ class EventTables(NamedTuple):
     first_clocks: int  # At least as many as run at time 0.
 
     @classmethod
-    def of(cls, network: Network, goal: Goal, result: Result = Result.OVERFLOW) -> "EventTables":
+    def of(cls, network: Network, cycle: Cycle, result: Result = Result.OVERFLOW) -> "EventTables":
         deadline = Deterministic(network.deadline) if isinstance(network, DeadlineTandem) else 0.0
-        clocks = np.minimum(goal.start, network.servers).sum() + (goal.start[-1] if deadline else 0)
+        clocks = np.minimum(cycle.start, network.servers).sum() + (cycle.start[-1] if deadline else 0)
         if clocks > MAX_CLOCKS / 2:
             raise TooLargeError(
                 f"start puts {clocks:,.0f} customers in service or under a deadline at once, and the limit for times "
@@ -76,11 +76,11 @@ class EventTables(NamedTuple):
         routes = np.column_stack([network.routing_matrix, network.exits])
         columns = [
             network.servers,
-            goal.binding_capacity,
-            goal.node_levels,
-            goal.in_level,
-            goal.until_empty,
-            goal.start,
+            cycle.capacity,
+            cycle.target.node_levels,
+            cycle.target.in_level,
+            cycle.until_empty,
+            cycle.start,
         ]
         return cls(
             np.array(columns, dtype=float).T.copy(),
@@ -88,7 +88,7 @@ class EventTables(NamedTuple):
             _starts(np.count_nonzero(routes, axis=1).tolist()),
             np.nonzero(routes)[1].astype(np.int64),
             routes[routes > 0],
-            goal.total,
+            cycle.target.total,
             joins_shortest(network),
             result,
             int(clocks) + network.size,

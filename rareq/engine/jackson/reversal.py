@@ -13,8 +13,8 @@ from rareq.engine.jackson.sparse import UNBOUNDED, Routes, alias_tables, whole
 from rareq.engine.job import Job, Loop
 from rareq.engine.lanes import builds
 from rareq.engine.lanes.tables import FEW_MOVES, Kernel, LaneTables, lane_tables
+from rareq.model.cycle import Cycle, OverflowSet
 from rareq.model.moves import Moves
-from rareq.model.overflow import Goal
 from rareq.theory.entries import Entries
 
 CONTROL_ROW = np.dtype([("ruin_probability", "f8"), ("fall", "f8"), ("rise", "f8"), ("roulette_count", "f8")])
@@ -152,8 +152,8 @@ def _lanes(entries: Entries) -> LaneTables | None:
     moves = Moves(
         flows.destination, flows.source, np.zeros_like(flows.source), rates[None], flows.servers, unbounded, False
     )
-    goal = Goal(in_level[:-1], level, unbounded, in_level[:-1], np.zeros_like(flows.nodes), unbounded)
-    return lane_tables(goal, moves, Kernel.UNTILTED, in_level[moves.destination] * 1.0 - in_level[moves.source])
+    cycle = Cycle(np.zeros_like(flows.nodes), 0, unbounded, OverflowSet.shared(in_level[:-1], level), in_level[:-1])
+    return lane_tables(cycle, moves, Kernel.UNTILTED, in_level[moves.destination] * 1.0 - in_level[moves.source])
 
 
 def _alias_table(chances: Floats) -> np.ndarray:

@@ -9,7 +9,7 @@ from rareq.engine.jackson._sparse import Sparse, fill_aliases
 from rareq.engine.jackson._windows import Windows
 from rareq.engine.job import Job
 from rareq.model.moves import Moves, Tilt
-from rareq.model.overflow import Overflow, goal_of
+from rareq.model.overflow import Overflow, cycle_of
 
 UNBOUNDED = 2**62
 """Stands for inf among whole numbers."""
@@ -74,20 +74,22 @@ class SparseTables(NamedTuple):
 
 def sparse_job(overflow: Overflow, moves: Moves, tilts: Floats, tilt: Tilt | None) -> Job:
     """Return the job that multiplies the rate from i to j by tilts[j] / tilts[i], the outside's entry being last."""
-    goal, rates = goal_of(overflow), moves.base[0]
+    cycle, rates = cycle_of(overflow), moves.base[0]
     untilted, routes = (
-        Routes.of(moves.source, moves.destination, these, moves.servers, goal.binding_capacity)
+        Routes.of(moves.source, moves.destination, these, moves.servers, cycle.binding_capacity)
         for these in (rates, rates * tilts[moves.destination] / tilts[moves.source])
     )
     shares = np.zeros((len(tilts), 2))
     np.divide(untilted.stations["rate"], routes.stations["rate"], out=shares[:, 0], where=routes.stations["rate"] > 0)
     marks = [
-        whole(goal.start, 0),
-        whole(goal.in_level, 0),
-        whole(goal.node_levels, UNBOUNDED),
-        whole(goal.until_empty, 0),
+        whole(cycle.start, 0),
+        whole(cycle.target.in_level, 0),
+        whole(cycle.target.node_levels, UNBOUNDED),
+        whole(cycle.until_empty, 0),
     ]
-    tables = SparseTables(routes, untilted, tilts, shares, np.column_stack(marks), int(min(goal.total, UNBOUNDED)))
+    tables = SparseTables(
+        routes, untilted, tilts, shares, np.column_stack(marks), int(min(cycle.target.total, UNBOUNDED))
+    )
     return Job(Sparse, tables, routes.move_seconds, tilt=tilt)
 
 

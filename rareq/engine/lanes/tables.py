@@ -10,8 +10,9 @@ from rareq.arrays import Floats, Ints, Seed
 from rareq.engine.job import Job, Loop
 from rareq.engine.lanes import builds
 from rareq.model.checks import MAX_COUNT
+from rareq.model.cycle import Cycle
 from rareq.model.moves import Moves, Tilt
-from rareq.model.overflow import Goal, Overflow, goal_of
+from rareq.model.overflow import Overflow, cycle_of
 
 MAX_MOVES = 256
 """A step looks at every move, so the lanes are for small networks."""
@@ -63,28 +64,28 @@ def lanes_job(
     overflow: Overflow, moves: Moves, kernel: Kernel, table: Floats | None = None, *, tilt: Tilt | None = None
 ) -> Job:
     """Return the job that runs a kernel. For `TABLE` and `TRAINING`, the table's axes are phase, counts and move."""
-    tables = lane_tables(goal_of(overflow), moves, kernel, np.zeros(1) if table is None else table)
+    tables = lane_tables(cycle_of(overflow), moves, kernel, np.zeros(1) if table is None else table)
     tables = tables._replace(start_phase=overflow.phase, opening_moves=int(overflow.start is None))
     return Job(start_lanes, tables, move_seconds=1e-9 * (2 + len(moves)) * (1 + (kernel >= Kernel.TABLE)), tilt=tilt)
 
 
-def lane_tables(goal: Goal, moves: Moves, kernel: Kernel, table: Floats) -> LaneTables:
-    size = len(goal.start)
+def lane_tables(cycle: Cycle, moves: Moves, kernel: Kernel, table: Floats) -> LaneTables:
+    size = len(cycle.start)
     extents = strides = np.zeros(size)
     if kernel in (Kernel.TABLE, Kernel.TRAINING):
         extents = np.array(table.shape[1:-1]) - 1
         strides = np.array([math.prod(table.shape[axis + 1 :]) for axis in range(1, size + 1)])
     columns = [
         moves.servers,
-        goal.binding_capacity,
-        goal.start,
-        goal.in_level,
-        goal.node_levels,
-        goal.until_empty,
+        cycle.binding_capacity,
+        cycle.start,
+        cycle.target.in_level,
+        cycle.target.node_levels,
+        cycle.until_empty,
         extents,
         strides,
     ]
-    whole = math.isfinite(goal.total) and goal.in_level.all() and goal.is_busy_cycle
+    whole = math.isfinite(cycle.target.total) and cycle.target.in_level.all() and cycle.is_busy_cycle
     stack_count = {Kernel.TRAINING: 1, Kernel.BALANCED: size}.get(kernel, 0)
     return LaneTables(
         kernel=kernel,
@@ -92,11 +93,11 @@ def lane_tables(goal: Goal, moves: Moves, kernel: Kernel, table: Floats) -> Lane
         moves=np.array([moves.source, moves.destination, moves.shift], dtype=np.int64).T.copy(),
         base=np.ascontiguousarray(moves.base.T),
         table=np.ascontiguousarray(table, dtype=float),
-        level=goal.total,
+        level=cycle.target.total,
         block=_block(moves, kernel, table),
         start_phase=0,
         shortest=moves.shortest,
-        plain=bool(whole and len(moves.base) == 1 and not moves.shortest and np.isinf(goal.binding_capacity).all()),
+        plain=bool(whole and len(moves.base) == 1 and not moves.shortest and np.isinf(cycle.binding_capacity).all()),
         opening_moves=0,
         stack_count=stack_count,
         max_depth=MAX_STACK_ENTRIES // max(stack_count, 1),

@@ -8,10 +8,11 @@ import numpy as np
 
 from rareq.engine.jackson.reversal import backward_job
 from rareq.engine.job import Job
-from rareq.methods.base import Method, not_jackson
+from rareq.methods.base import Method
+from rareq.model.features import JACKSON, Features
 from rareq.model.network import Network
 from rareq.model.nodes import label
-from rareq.model.overflow import Overflow, goal_of
+from rareq.model.overflow import Overflow, cycle_of
 from rareq.run.run import Run
 from rareq.theory.entries import Entries, separate_entries, shared_entries
 from rareq.theory.product_form import Flows, overload, relaxation_times, visits
@@ -37,18 +38,17 @@ class Reversal(Method):
     """
 
     name: ClassVar[str] = "reversal"
+    supports: ClassVar[Features] = JACKSON
 
-    def misfit(self, overflow: Overflow) -> str | None:
-        network, goal = overflow.network, goal_of(overflow)
-        if reason := not_jackson(network):
-            return reason
+    def why_not(self, overflow: Overflow) -> str | None:
+        network, cycle = overflow.network, cycle_of(overflow)
         assert isinstance(network, Network)
         reached = network.throughputs > 0
-        if overflow.start is not None or not goal.until_empty[reached].all():
+        if overflow.start is not None or not cycle.until_empty[reached].all():
             return "it needs a busy cycle, with `start` and `until_empty` left as they are"
-        for node in np.flatnonzero(np.isfinite(goal.binding_capacity) & reached)[:1].tolist():
+        for node in np.flatnonzero(np.isfinite(cycle.binding_capacity) & reached)[:1].tolist():
             return f"it needs buffers that turn nobody away below the level, and {label(network.names, node)} can"
-        if network.throughputs[goal.in_level].max() < FAINTEST_FLOW:
+        if network.throughputs[cycle.target.in_level].max() < FAINTEST_FLOW:
             return "it needs customers to reach a node that has a level"
         return overload(network)
 
@@ -63,24 +63,24 @@ def slowest_first(overflow: Overflow) -> Overflow:
     Single exponential servers in series let customers out in the same way in any order (Weber 1979), so their total
     population is the same process. In reverse the bottleneck then comes last, where the control variate is right.
     """
-    network, goal = overflow.network, goal_of(overflow)
-    is_total = math.isfinite(goal.total) and goal.in_level.all() and overflow.start is None
+    network, cycle = overflow.network, cycle_of(overflow)
+    is_total = math.isfinite(cycle.target.total) and cycle.target.in_level.all() and overflow.start is None
     if not (is_total and set(network.servers) == {1} and is_tandem(network)):
         return overflow
     assert isinstance(network, Network)
     services = tuple(np.sort(network.service_rates).tolist())
     # What has been derived so far does not depend on the order, and is handed on.
     derived = {name: getattr(network, name) for name in ("arrival_rates", "routing_matrix", "exits", "throughputs")}
-    return overflow._changed(network=network._changed(services=services, **derived), _goal=goal)
+    return overflow._changed(network=network._changed(services=services, **derived), _cycle=cycle)
 
 
 def entries_of(overflow: Overflow, run: Run) -> Entries:
     """Return the law of the entries to an event's overflow set."""
     assert isinstance(overflow.network, Network)
-    flows, goal = Flows.of(overflow.network), goal_of(overflow)
-    if math.isfinite(goal.total):
-        return shared_entries(flows, goal.in_level[flows.nodes], int(goal.total), run.check)
-    return separate_entries(flows, goal.node_levels[flows.nodes], run.check)
+    flows, cycle = Flows.of(overflow.network), cycle_of(overflow)
+    if math.isfinite(cycle.target.total):
+        return shared_entries(flows, cycle.target.in_level[flows.nodes], int(cycle.target.total), run.check)
+    return separate_entries(flows, cycle.target.node_levels[flows.nodes], run.check)
 
 
 def probability_job(overflow: Overflow, entries: Entries, run: Run) -> Job:

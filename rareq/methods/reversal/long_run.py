@@ -18,7 +18,7 @@ from rareq.errors import UnsupportedError
 from rareq.methods.reversal import empties_often, entries_of, late_share, slowest_first, time_scales
 from rareq.model.network import Network
 from rareq.model.nodes import capacities_of
-from rareq.model.overflow import Overflow, goal_of
+from rareq.model.overflow import Overflow, cycle_of
 from rareq.run.measurement import Measurement
 from rareq.run.run import Run
 from rareq.theory.entries import Entries, separate_entries
@@ -90,18 +90,18 @@ def time_plan(overflow: Overflow, run: Run) -> ReversalPlan:
     in that state some of the time, the chance is at most the stationary network's, over that share of the time.
     """
     overflow = slowest_first(overflow)
-    network, start = overflow.network, goal_of(overflow).start
+    network, start = overflow.network, cycle_of(overflow).start
     assert isinstance(network, Network)
     entries = entries_of(overflow, run)
     _, horizon = time_scales(network, entries, run)
-    cycle = Measurement.exact(entries.flows.log_cycle_time())
+    period = Measurement.exact(entries.flows.log_cycle_time())
 
     def measure(job: Job, error: float, corrects: bool) -> Measurement:
         chance = run.measure(job, relative_error=error)
         if not corrects:
-            return cycle.over(chance)
+            return period.over(chance)
         tail = with_forward_run(job, entries, ForwardMeasure.TIME, np.full(len(entries.node_levels), math.inf))
-        return cycle.plus(run.measure(tail, relative_error=error / 3, log_beside=cycle.log_value), -1).over(chance)
+        return period.plus(run.measure(tail, relative_error=error / 3, log_beside=period.log_value), -1).over(chance)
 
     log_time = math.log(horizon) - (entries.flows.log_chance(start) if start.any() else 0)
     allowance = _entries_within(entries, log_time)
@@ -119,14 +119,14 @@ def loss_plan(network: Network, nodes: tuple[int, ...], run: Run) -> ReversalPla
     capacities, wanted = capacities_of(network)[flows.nodes], np.isin(flows.nodes, nodes)
     entries = separate_entries(flows, capacities + 1, run.check)
     draining, horizon = time_scales(network, entries, run)
-    cycle = Measurement.exact(flows.log_cycle_time())
+    period = Measurement.exact(flows.log_cycle_time())
 
     def measure(job: Job, error: float, corrects: bool) -> Measurement:
         losses = with_forward_run(job, entries, ForwardMeasure.LOSSES, capacities, wanted.astype(float))
-        lost, length = run.measure(losses, relative_error=error), cycle
+        lost, length = run.measure(losses, relative_error=error), period
         for sign, places in [(1, capacities), (-1, capacities + math.inf)] if corrects else []:
             tail = with_forward_run(job, entries, ForwardMeasure.TIME, places)
-            length = length.plus(run.measure(tail, relative_error=error / 4, log_beside=cycle.log_value), sign)
+            length = length.plus(run.measure(tail, relative_error=error / 4, log_beside=period.log_value), sign)
         return lost.over(length).over(Measurement.exact(math.log(flows.inflow)))
 
     # What a cut takes from the backward walk it also takes from the forward one, and the two cancel.

@@ -10,7 +10,7 @@ from rareq.errors import ModelError
 from rareq.methods.base import Method
 from rareq.methods.splitting import events, markov
 from rareq.model import checks
-from rareq.model.modulated import is_markov
+from rareq.model.features import ANY_TIMES, DEADLINE, MARKOV, Features, has_only
 from rareq.model.overflow import Overflow
 from rareq.run.run import Run
 
@@ -30,6 +30,7 @@ class Splitting(Method):
     """
 
     name: ClassVar[str] = "splitting"
+    supports: ClassVar[Features] = MARKOV | ANY_TIMES | {DEADLINE}
     tilt: bool | None = None
 
     def __post_init__(self) -> None:
@@ -37,8 +38,8 @@ class Splitting(Method):
             raise ModelError(f"tilt must be True, False or None, got {checks.shown(self.tilt)}.")
         object.__setattr__(self, "tilt", None if self.tilt is None else bool(self.tilt))
 
-    def misfit(self, overflow: Overflow) -> str | None:
+    def why_not(self, overflow: Overflow) -> str | None:
         return None
 
     def prepare(self, overflow: Overflow, run: Run) -> Job:
-        return (markov if is_markov(overflow.network) else events).splitting_job(overflow, run, self.tilt)
+        return (markov if has_only(overflow.network, MARKOV) else events).splitting_job(overflow, run, self.tilt)

@@ -76,7 +76,7 @@ def test_tied_bottlenecks_get_a_warning_from_the_twist_and_an_answer_from_splitt
 def test_the_twist_says_what_it_does_not_fit():
     for network, reason in [
         (rareq.shortest_queue(1, [Erlang(2, 1)] * 2), "fixed probabilities"),
-        (rareq.tandem_with_deadline(1, [3, 2], 1), "deadline"),
+        (rareq.tandem_with_deadline(1, [3, 2], 1), "deadlines"),
         (tandem(1, [Erlang(2, 1)], servers=math.inf), "fewer servers"),
     ]:
         with pytest.raises(rareq.UnsupportedError, match=reason):

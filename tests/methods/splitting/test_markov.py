@@ -2,13 +2,13 @@ import math
 
 import numpy as np
 import pytest
-from support import assert_agrees
+from support import assert_agrees, log_exact_loss
 
 import rareq
 from rareq import Modulated, Overflow, shortest_queue, tandem
 from rareq.clock import Clock
 from rareq.methods.splitting import markov
-from rareq.reference import log_loss, log_mean_time
+from rareq.reference import log_mean_time
 from rareq.run.options import Options
 from rareq.run.run import Run
 
@@ -48,7 +48,7 @@ def test_mean_time_agrees_with_the_exact_value(overflow):
     ],
 )
 def test_loss_agrees_with_the_exact_value(model, nodes, crude):
-    assert_agrees(measured(markov.loss, model, nodes, crude=crude), math.exp(log_loss(model, nodes, Clock())))
+    assert_agrees(measured(markov.loss, model, nodes, crude=crude), math.exp(log_exact_loss(model, nodes)))
 
 
 def test_an_overloaded_node_feeds_the_next_at_its_own_rate():

@@ -9,22 +9,17 @@ from rareq.engine.events.tables import EventImportance
 from rareq.engine.job import Job
 from rareq.methods.splitting.events.growth import Growth
 from rareq.methods.splitting.events.jobs import event_job, layout_of, network_of
-from rareq.model.deadline import DeadlineTandem
-from rareq.model.modulated import joins_shortest
+from rareq.model.cycle import Cycle
 from rareq.model.network import Network
 from rareq.model.nodes import label
-from rareq.model.overflow import Goal, Overflow, goal_of
+from rareq.model.overflow import Overflow, cycle_of
 from rareq.run.run import Run
 
 
 def why_not_tilt(overflow: Overflow) -> str | None:
     """Return why the twist cannot answer this event, or None if it can."""
-    network, goal = network_of(overflow), goal_of(overflow)
-    if joins_shortest(network):
-        return "it needs routing by fixed probabilities"
-    if isinstance(network, DeadlineTandem):
-        return "it cannot twist a deadline"
-    if not _fillable(network, goal).any():
+    network, cycle = network_of(overflow), cycle_of(overflow)
+    if not _fillable(network, cycle).any():
         return "it needs a node that can hold the level by itself, with fewer servers than that level"
     return None
 
@@ -34,29 +29,29 @@ def tilt_job(overflow: Overflow, run: Run) -> Job:
 
     The bottleneck is the node that reaches its level at least cost, which need not be the most loaded one.
     """
-    network, goal = network_of(overflow), goal_of(overflow)
-    growth, nodes = Growth(network, math.inf, run.check), np.flatnonzero(_fillable(network, goal))
-    node = int(nodes[np.argmin(growth.own[nodes] * np.maximum(goal.ceilings - goal.start, 1)[nodes])])
+    network, cycle = network_of(overflow), cycle_of(overflow)
+    growth, nodes = Growth(network, math.inf, run.check), np.flatnonzero(_fillable(network, cycle))
+    node = int(nodes[np.argmin(growth.own[nodes] * np.maximum(cycle.target.ceilings - cycle.start, 1)[nodes])])
     theta = growth.own[node]
     importance = (
         EventImportance(np.zeros(1), growth.alone(node, theta)[None, :], tilted=True)
         if 0 < theta < math.inf
         else EventImportance()
     )
-    doubt = _variance_warning(growth, goal, node)
+    doubt = _variance_warning(growth, cycle, node)
     warnings = (f"Parekh and Walrand's twist may be far off here, whatever its error says: {doubt}. Use 'splitting'.",)
     return event_job(layout_of(overflow), importance, warnings if doubt else ())
 
 
-def _fillable(network: Network, goal: Goal) -> Flags:
+def _fillable(network: Network, cycle: Cycle) -> Flags:
     return (
-        goal.in_level
-        & (goal.binding_capacity >= goal.ceilings)
-        & (np.array(network.servers) < np.maximum(goal.ceilings, 2))
+        cycle.target.in_level
+        & (cycle.binding_capacity >= cycle.target.ceilings)
+        & (np.array(network.servers) < np.maximum(cycle.target.ceilings, 2))
     )
 
 
-def _variance_warning(growth: Growth, goal: Goal, node: int) -> str | None:
+def _variance_warning(growth: Growth, cycle: Cycle, node: int) -> str | None:
     """Return why the twist's variance may be huge. The margin between two nodes is a rule of thumb."""
     network, theta = growth.network, growth.own[node]
     name = label(network.names, node)
@@ -65,7 +60,7 @@ def _variance_warning(growth: Growth, goal: Goal, node: int) -> str | None:
     if theta == math.inf:
         return f"it finds no twist that fills {name}"
     others, offered = np.arange(network.size) != node, network.throughputs / network.service_rates
-    costs = np.maximum(growth.own, theta) * goal.ceilings
+    costs = np.maximum(growth.own, theta) * cycle.target.ceilings
     rivals = (growth.own < 2 * theta) | (costs < 1.5 * costs[node])
     for other in np.flatnonzero(rivals & others)[:1]:
         return f"{label(network.names, other)} fills about as readily as {name}, or more so"
@@ -73,9 +68,9 @@ def _variance_warning(growth: Growth, goal: Goal, node: int) -> str | None:
     lingering = (1 - growth.returns) * network.service_rates < growth.pace(growth.alone(node, theta))
     if math.expm1(theta) * offered[others].sum() > 1 or (lingering & others & (offered > 0)).any():
         return f"customers spend too long at other nodes than {name}"
-    if np.isfinite(goal.binding_capacity).any():
+    if np.isfinite(cycle.binding_capacity).any():
         return "it does not allow for customers lost at a full node"
-    if not goal.until_empty.all() or (goal.start.any() and network.size > 1):
+    if not cycle.until_empty.all() or (cycle.start.any() and network.size > 1):
         return "it is made for a busy cycle"
     if network.servers[node] > 1:
         return "it twists the services in the same way however few servers are busy"

@@ -6,7 +6,7 @@ from rareq.engine.events._loop import EventLoop
 from rareq.engine.events.tables import EventImportance, EventJobTables, EventTables
 from rareq.engine.job import Job
 from rareq.model.network import Network
-from rareq.model.overflow import Overflow, goal_of
+from rareq.model.overflow import Overflow, cycle_of
 
 PLAIN = EventImportance()
 
@@ -18,7 +18,7 @@ def network_of(overflow: Overflow) -> Network:
 
 
 def layout_of(overflow: Overflow) -> EventTables:
-    return EventTables.of(network_of(overflow), goal_of(overflow))
+    return EventTables.of(network_of(overflow), cycle_of(overflow))
 
 
 def event_job(layout: EventTables, importance: EventImportance = PLAIN, warnings: tuple[str, ...] = ()) -> Job:

@@ -9,7 +9,7 @@ from rareq.arrays import Ints
 from rareq.engine.events._loop import EventLoop
 from rareq.errors import TooLargeError
 from rareq.methods.splitting.events.splitting import splitting_job
-from rareq.model.overflow import Overflow, goal_of
+from rareq.model.overflow import Overflow, cycle_of
 from rareq.run.chunks import Work
 from rareq.run.run import Run
 
@@ -23,22 +23,22 @@ def traced_paths(overflow: Overflow, run: Run, count: int) -> list[tuple[Ints, f
     The copies within a cycle share their past, so one of them, drawn by weight, stands for all and carries their
     summed weight. It raises `OutOfTime` if the clock runs out.
     """
-    job, start = splitting_job(overflow, run), goal_of(overflow).start
+    job, start = splitting_job(overflow, run), cycle_of(overflow).start
     loop, moves = EventLoop(job.tables, run.next_seed(), 2**62, True), Work.of(job).slice_moves
     generator = np.random.Generator(np.random.PCG64(run.next_seed()))
     paths: list[tuple[Ints, float]] = []
-    chosen, cycle, log_total, entries = None, 0, -math.inf, 0
+    chosen, finished, log_total, entries = None, 0, -math.inf, 0
     while len(paths) < count:
         run.check()
         loop.advance(moves)
-        if chosen is not None and loop.finished > cycle:
+        if chosen is not None and loop.finished > finished:
             entries += (len(chosen) + 1) * len(start)
             if entries > MAX_ENTRIES:
                 raise TooLargeError(f"The paths would hold more than {MAX_ENTRIES:,} counts. Ask for fewer.")
             paths.append((_states(start, chosen), log_total))
             chosen, log_total = None, -math.inf
         if (found := loop.trace()) is not None:
-            cycle, log_total = loop.finished, float(np.logaddexp(log_total, found[1]))
+            finished, log_total = loop.finished, float(np.logaddexp(log_total, found[1]))
             if generator.random() < math.exp(found[1] - log_total):
                 chosen = found[0]
         if loop.tally().truncated_cycles:

@@ -9,11 +9,13 @@ from rareq.engine.events.tables import EventTables, Result
 from rareq.errors import UnsupportedError
 from rareq.methods.splitting.events.jobs import crude_job, event_job, network_of
 from rareq.methods.splitting.events.splitting import calibrated_job, splitting_job
+from rareq.model.cycle import Cycle
 from rareq.model.graph import reachable
 from rareq.model.modulated import joins_shortest
 from rareq.model.network import Network
 from rareq.model.nodes import capacities_of, label
-from rareq.model.overflow import Goal, Overflow, goal_of, links, trivial_probability
+from rareq.model.overflow import Overflow, cycle_of, trivial_probability
+from rareq.model.structure import links
 from rareq.run.measurement import Measurement
 from rareq.run.run import Run
 
@@ -25,8 +27,8 @@ def mean_time(overflow: Overflow, run: Run, *, tilt: bool | None = None, crude: 
     """Return the mean time from the start to the first overflow, however often the network empties on the way."""
     network = network_of(overflow)
     _require_regeneration(network, "The mean time to overflow")
-    goal = replace(goal_of(overflow), until_empty=np.ones(network.size, dtype=bool))
-    if goal.reached(goal.start):
+    cycle = replace(cycle_of(overflow), until_empty=np.ones(network.size, dtype=bool))
+    if cycle.starts_in_target:
         return Measurement.exact(-math.inf)
     busy_cycle = Overflow(network, overflow.level, nodes=overflow.nodes)
     settled = trivial_probability(busy_cycle)
@@ -34,19 +36,19 @@ def mean_time(overflow: Overflow, run: Run, *, tilt: bool | None = None, crude: 
         return Measurement.exact(math.inf)
     error = run.options.relative_error
 
-    def plain(start: Goal, result: Result) -> Measurement:
+    def plain(start: Cycle, result: Result) -> Measurement:
         return run.measure(event_job(EventTables.of(network, start, result)), relative_error=PLAIN_SHARE * error)
 
     # From one opening arrival to the overflow there are, on average, one over its probability of cycles.
     cycles = Measurement.exact(-math.inf)
     if settled is None:
-        length = plain(goal_of(busy_cycle), Result.TIME)
+        length = plain(cycle_of(busy_cycle), Result.TIME)
         job = crude_job(busy_cycle) if crude else splitting_job(busy_cycle, run, tilt)
         cycles = length.over(run.measure(job, relative_error=RARE_SHARE * error))
-    if not goal.start.any():
+    if not cycle.start.any():
         return cycles.plus(Measurement.exact(-math.log(network.arrival_rates.sum())))
-    survives = plain(goal, Result.EMPTYING)
-    return plain(goal, Result.TIME).plus(cycles.times(survives))
+    survives = plain(cycle, Result.EMPTYING)
+    return plain(cycle, Result.TIME).plus(cycles.times(survives))
 
 
 def loss(
@@ -66,11 +68,10 @@ def loss(
             f"has no capacity and is overloaded, with a load of {network.loads[node]:.4g}. Give it a capacity."
         )
     # The guide leads to the first loss, which is where a node with one place more would fill.
-    limits, everyone = np.where(in_level, capacities + 1, math.inf), np.ones(network.size, dtype=bool)
-    goal = Goal(in_level, math.inf, limits, everyone, np.zeros(network.size, dtype=np.int64), capacities)
-    layout, error = EventTables.of(network, goal, Result.LOSSES), run.options.relative_error
+    cycle = replace(Cycle.of_losses(capacities, in_level, 0), until_empty=np.ones(network.size, dtype=bool))
+    layout, error = EventTables.of(network, cycle, Result.LOSSES), run.options.relative_error
     arrivals = run.measure(event_job(layout._replace(result=Result.ARRIVALS)), relative_error=PLAIN_SHARE * error)
-    roomy = replace(goal, binding_capacity=np.where(in_level, math.inf, capacities))
+    roomy = cycle.busy_cycle(cycle.until_empty)
     job = event_job(layout) if crude else calibrated_job(network, roomy, layout, run, tilt is not False)
     return run.measure(job, relative_error=RARE_SHARE * error).over(arrivals)
 

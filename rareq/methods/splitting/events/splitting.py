@@ -9,8 +9,9 @@ from rareq.engine.job import Job
 from rareq.methods.splitting.events.calibration import Calibrated, calibrated, with_thresholds
 from rareq.methods.splitting.events.jobs import event_job, layout_of, network_of
 from rareq.methods.splitting.events.terms import ExponentialTerm, counting_terms, terms_of
+from rareq.model.cycle import Cycle
 from rareq.model.network import Network
-from rareq.model.overflow import Goal, Overflow, goal_of
+from rareq.model.overflow import Overflow, cycle_of
 from rareq.run.run import Run
 
 DISCOUNTS = (0.0, 0.9, 1.8, 3.0, 4.5)
@@ -28,15 +29,15 @@ def splitting_job(overflow: Overflow, run: Run, tilt: bool | None = None) -> Job
 
     Every time can be twisted toward any guide, so only `tilt=False` gives plain splitting.
     """
-    return calibrated_job(network_of(overflow), goal_of(overflow), layout_of(overflow), run, tilt is not False)
+    return calibrated_job(network_of(overflow), cycle_of(overflow), layout_of(overflow), run, tilt is not False)
 
 
-def calibrated_job(network: Network, goal: Goal, layout: EventTables, run: Run, tilted: bool = True) -> Job:
-    """Calibrate a guide toward `goal`, and go on to others for as long as a better one could repay the search."""
-    terms, events = terms_of(network, goal, run.check), run.events
+def calibrated_job(network: Network, cycle: Cycle, layout: EventTables, run: Run, tilted: bool = True) -> Job:
+    """Calibrate a guide toward `cycle`, and go on to others for as long as a better one could repay the search."""
+    terms, events = terms_of(network, cycle, run.check), run.events
 
     def tried(terms: list[ExponentialTerm], discount: float, to_beat: float) -> Calibrated:
-        return calibrated(layout, _importance(network, goal, terms, discount)._replace(tilted=tilted), run, to_beat)
+        return calibrated(layout, _importance(network, cycle, terms, discount)._replace(tilted=tilted), run, to_beat)
 
     def worthwhile() -> bool:
         needed = best.moves * (run.options.cycles or best.variance / run.options.relative_error**2)
@@ -54,14 +55,14 @@ def calibrated_job(network: Network, goal: Goal, layout: EventTables, run: Run, 
             break
     # Theory misleads where the customers whom it counts on are all there at the start, or could never be gathered.
     if worthwhile() and (network.size > 1 or best.cost == math.inf):
-        best = min(best, tried(counting_terms(goal), 0.0, best.cost), key=lambda option: option.cost)
+        best = min(best, tried(counting_terms(cycle), 0.0, best.cost), key=lambda option: option.cost)
     return event_job(layout, best.importance, () if best.cost < math.inf else (UNCALIBRATED,))
 
 
-def _importance(network: Network, goal: Goal, terms: list[ExponentialTerm], discount: float) -> EventImportance:
+def _importance(network: Network, cycle: Cycle, terms: list[ExponentialTerm], discount: float) -> EventImportance:
     fewest = min((term.crowded for term in terms if term.crowded), default=0)
     offsets = np.array([term.offset - discount * (term.crowded - fewest) for term in terms])
     thetas = np.array([term.thetas for term in terms])
-    starts = (thetas @ goal.start)[:, None] if goal.start.any() else thetas[:, network.arrival_rates > 0]
+    starts = (thetas @ cycle.start)[:, None] if cycle.start.any() else thetas[:, network.arrival_rates > 0]
     origin = np.logaddexp.reduce(offsets[:, None] + starts).min()
     return with_thresholds(EventImportance(offsets, thetas, splits=True), float(origin), terms[0].step)

@@ -8,10 +8,10 @@ import numpy as np
 
 from rareq.arrays import Flags, Floats
 from rareq.methods.splitting.events.growth import Growth
+from rareq.model.cycle import Cycle
 from rareq.model.deadline import DeadlineTandem
 from rareq.model.modulated import joins_shortest
 from rareq.model.network import Network
-from rareq.model.overflow import Goal
 
 MOST_NODES = 8
 """Only this many nodes, the readiest to fill, get a piece of their own."""
@@ -34,20 +34,20 @@ class ExponentialTerm(NamedTuple):
     crowded: int  # How many nodes have long queues on the way. The guess is too high where some of them are empty.
 
 
-def terms_of(network: Network, goal: Goal, check: Callable[[], None]) -> list[ExponentialTerm]:
+def terms_of(network: Network, cycle: Cycle, check: Callable[[], None]) -> list[ExponentialTerm]:
     """Return the pieces, the largest at the start first."""
-    level = float(goal.ceilings.min())
+    level = float(cycle.target.ceilings.min())
     growth = Growth(network, level, check)
     if joins_shortest(network):
         # A queue gains a customer only when none is shorter, so they all fill together.
-        total = level * network.size / (goal.in_level.sum() if math.isfinite(goal.total) else 1)
+        total = level * network.size / (cycle.target.in_level.sum() if math.isfinite(cycle.target.total) else 1)
         theta = _usable(growth.shared(), total)
         return [ExponentialTerm(-theta * total, np.full(network.size, theta), theta, 0)]
 
     def at_start(term: ExponentialTerm) -> float:
-        return term.offset + float(term.thetas @ goal.start)
+        return term.offset + float(term.thetas @ cycle.start)
 
-    ways = _shared_level(growth, goal) if math.isfinite(goal.total) else _own_levels(growth, goal)
+    ways = _shared_level(growth, cycle) if math.isfinite(cycle.target.total) else _own_levels(growth, cycle)
     ranked = sorted(ways, key=at_start, reverse=True)
     likely = [term for term in ranked if at_start(term) > at_start(ranked[0]) - NEGLIGIBLE]
     distinct: dict[bytes, ExponentialTerm] = {}
@@ -63,16 +63,23 @@ def terms_of(network: Network, goal: Goal, check: Callable[[], None]) -> list[Ex
     return terms
 
 
-def counting_terms(goal: Goal) -> list[ExponentialTerm]:
+def counting_terms(cycle: Cycle) -> list[ExponentialTerm]:
     """Return pieces that know nothing of the network, and only count the customers toward each level."""
-    if math.isfinite(goal.total):
+    if math.isfinite(cycle.target.total):
         return [
-            ExponentialTerm(-UNKNOWN_THETA * goal.total, np.where(goal.in_level, UNKNOWN_THETA, 0.0), UNKNOWN_THETA, 1)
+            ExponentialTerm(
+                -UNKNOWN_THETA * cycle.target.total,
+                np.where(cycle.target.in_level, UNKNOWN_THETA, 0.0),
+                UNKNOWN_THETA,
+                1,
+            )
         ]
-    nodes = np.arange(len(goal.node_levels))
-    nearest = np.argsort(goal.node_levels - goal.start, kind="stable")[: min(int(goal.in_level.sum()), MOST_NODES)]
+    nodes = np.arange(len(cycle.target.node_levels))
+    nearest = np.argsort(cycle.target.node_levels - cycle.start, kind="stable")[
+        : min(int(cycle.target.in_level.sum()), MOST_NODES)
+    ]
     return [
-        ExponentialTerm(-UNKNOWN_THETA * goal.node_levels[k], UNKNOWN_THETA * (nodes == k), UNKNOWN_THETA, 1)
+        ExponentialTerm(-UNKNOWN_THETA * cycle.target.node_levels[k], UNKNOWN_THETA * (nodes == k), UNKNOWN_THETA, 1)
         for k in nearest
     ]
 
@@ -116,23 +123,23 @@ def _readiest(growth: Growth, nodes: Flags, needs: Floats) -> dict[int, float]:
     return {node: _usable(thetas[node], needs[node]) for node in possible}
 
 
-def _own_levels(growth: Growth, goal: Goal) -> Iterator[ExponentialTerm]:
-    fits = goal.in_level & (goal.binding_capacity >= goal.node_levels)
-    for node, theta in _readiest(growth, fits, np.maximum(goal.node_levels - goal.start, 1)).items():
+def _own_levels(growth: Growth, cycle: Cycle) -> Iterator[ExponentialTerm]:
+    fits = cycle.target.in_level & (cycle.binding_capacity >= cycle.target.node_levels)
+    for node, theta in _readiest(growth, fits, np.maximum(cycle.target.node_levels - cycle.start, 1)).items():
         only = np.arange(len(fits)) == node
-        yield _filling(growth, theta * only, -theta * goal.node_levels[node])
+        yield _filling(growth, theta * only, -theta * cycle.target.node_levels[node])
 
 
-def _shared_level(growth: Growth, goal: Goal) -> Iterator[ExponentialTerm]:
+def _shared_level(growth: Growth, cycle: Cycle) -> Iterator[ExponentialTerm]:
     # Nodes that fill cheaply but cannot hold the level fill first. The others compete for the rest.
-    thetas, counts = np.zeros(len(goal.binding_capacity)), np.zeros(len(goal.binding_capacity))
+    thetas, counts = np.zeros(len(cycle.binding_capacity)), np.zeros(len(cycle.binding_capacity))
     for node in np.argsort(growth.own, kind="stable").tolist():
-        if goal.in_level[node]:
-            if counts.sum() + goal.binding_capacity[node] >= goal.total:
+        if cycle.target.in_level[node]:
+            if counts.sum() + cycle.binding_capacity[node] >= cycle.target.total:
                 break
-            thetas[node], counts[node] = _usable(growth.own[node], goal.total), goal.binding_capacity[node]
-    rest, others = goal.total - counts.sum(), goal.in_level & (counts == 0)
-    ready = _readiest(growth, others & (goal.binding_capacity >= rest), np.full(len(counts), rest))
+            thetas[node], counts[node] = _usable(growth.own[node], cycle.target.total), cycle.binding_capacity[node]
+    rest, others = cycle.target.total - counts.sum(), cycle.target.in_level & (counts == 0)
+    ready = _readiest(growth, others & (cycle.binding_capacity >= rest), np.full(len(counts), rest))
     for node, theta in ready.items():
         only = np.arange(len(counts)) == node
         yield _filling(growth, thetas + theta * only, -thetas @ counts - theta * rest)

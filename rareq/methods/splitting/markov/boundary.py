@@ -10,9 +10,9 @@ import numpy as np
 from rareq.arrays import Flags
 from rareq.methods.splitting.markov.importance import ImportanceFunction, Term, log_product
 from rareq.methods.splitting.markov.marginals import MarginalApproximation, spread
-from rareq.model.modulated import visited_phases
 from rareq.model.moves import Moves
-from rareq.model.overflow import Overflow, goal_of
+from rareq.model.overflow import Overflow, cycle_of
+from rareq.model.structure import visited_phases
 from rareq.theory.meanfield import Limits, ProductTilt
 from rareq.theory.tilting import filling_tilt, filling_together
 
@@ -43,25 +43,26 @@ class BoundaryTerms(NamedTuple):
 
 def boundary_terms_of(overflow: Overflow, moves: Moves, check: Callable[[], None]) -> BoundaryTerms:
     """Return the pieces for a network with routing. Capacities are ignored, as a loss never raises a piece."""
-    goal, within = goal_of(overflow), visited_phases(overflow.network, overflow.phase)
-    unbounded = replace(goal, binding_capacity=np.full(len(goal.start), math.inf))
+    cycle, within = cycle_of(overflow), visited_phases(overflow.network, overflow.phase)
+    unbounded = replace(cycle, capacity=np.full(len(cycle.start), math.inf))
     marginals = MarginalApproximation(moves, unbounded, within, check, small=False)
     field, inverse_loads = marginals.field, marginals.inverse_loads
-    if math.isfinite(goal.total):
-        missing = goal.total - goal.start[goal.in_level].sum()
+    if math.isfinite(cycle.target.total):
+        missing = cycle.target.total - cycle.start[cycle.target.in_level].sum()
         filling, tilt, limits = filling_together(field, unbounded, inverse_loads, missing)
-        targets = [(goal.in_level, int(filling.argmax()), tilt, limits)]
+        targets = [(cycle.target.in_level, int(filling.argmax()), tilt, limits)]
     else:
         targets = []
-        for node in np.argsort(-marginals.log_tails(), kind="stable")[: min(goal.in_level.sum(), MOST_TARGETS)]:
-            filling, missing = np.arange(marginals.size) == node, goal.node_levels[node] - goal.start[node]
+        for node in np.argsort(-marginals.log_tails(), kind="stable")[: min(cycle.target.in_level.sum(), MOST_TARGETS)]:
+            filling, missing = np.arange(marginals.size) == node, cycle.target.node_levels[node] - cycle.start[node]
             targets.append((filling, node, *filling_tilt(field, unbounded, inverse_loads, filling, missing)))
     found = [_terms_for(marginals, *target, overflow.phase, MOST_TERMS // len(targets)) for target in targets]
     return BoundaryTerms(
         [member for part in found for member in part.members],
-        all(part.is_complete for part in found) and (math.isfinite(goal.total) or goal.in_level.sum() <= MOST_TARGETS),
+        all(part.is_complete for part in found)
+        and (math.isfinite(cycle.target.total) or cycle.target.in_level.sum() <= MOST_TARGETS),
         any(part.is_tangled for part in found),
-        bool((goal.until_empty & ~goal.in_level & (inverse_loads <= 1)).any()),
+        bool((cycle.until_empty & ~cycle.target.in_level & (inverse_loads <= 1)).any()),
     )
 
 
@@ -78,14 +79,14 @@ def _terms_for(
     caps = np.where(in_level, main.factors[bottleneck], main.factors)
     limits = limits._replace(caps=np.minimum(limits.caps, np.maximum(caps, 1)))
     active = (in_level | main.saturated) & (caps > 1) & ~limits.kept_busy
-    lasting = marginals.goal.until_empty & (marginals.goal.until_empty.sum() == 1)  # Such a node is never seen empty.
+    lasting = marginals.cycle.until_empty & (marginals.cycle.until_empty.sum() == 1)  # Such a node is never seen empty.
 
     waiting, seen, members, is_tangled = [active], {active.tobytes()}, list[BoundaryTerm](), False
     for held in waiting:
         tilt = marginals.field.tilt(np.where(held, caps, 0.0), limits, main)
         factors = marginals.factors(tilt, held & (np.arange(marginals.size) == bottleneck))
         if not members:
-            log_weight = -float(log_product(factors[bottleneck], marginals.goal.ceilings[bottleneck]))
+            log_weight = -float(log_product(factors[bottleneck], marginals.cycle.target.ceilings[bottleneck]))
         at_cap = active & (tilt.factors > caps * (1 - NEAR))
         # The constant piece stands for the chance from the start, which is lower in a phase far from the bursts.
         discount = 0.0 if at_cap.any() else math.log(min(spread(main, marginals.within)[phase], 1))

@@ -11,8 +11,8 @@ import numpy as np
 from rareq.arrays import Flags, Floats
 from rareq.methods.splitting.markov.importance import ImportanceFunction, Term, log_product, log_sum
 from rareq.methods.splitting.markov.marginals import MarginalApproximation, spread
+from rareq.model.cycle import Cycle
 from rareq.model.moves import OUTSIDE, Moves
-from rareq.model.overflow import Goal
 from rareq.theory.meanfield import MOST_FACTOR, SMALL_BUFFER, Limits, ProductTilt
 from rareq.theory.tilting import even_count, filling_tilt, filling_together, pooled_field, time_to_fill
 
@@ -37,17 +37,17 @@ class Route(NamedTuple):
 
 
 def candidates(
-    moves: Moves, goal: Goal, phase_sets: list[Flags], check: Callable[[], None], *, regenerates: bool = False
+    moves: Moves, cycle: Cycle, phase_sets: list[Flags], check: Callable[[], None], *, regenerates: bool = False
 ) -> Iterator[ImportanceFunction]:
     """Yield guides, building each only when it is asked for."""
     if moves.shortest:
-        yield ImportanceFunction.of([term for within in phase_sets for term in _pooled(moves, goal, within, check)])
+        yield ImportanceFunction.of([term for within in phase_sets for term in _pooled(moves, cycle, within, check)])
         return
     approximations = [
-        MarginalApproximation(moves, goal, within, check, regenerates=regenerates) for within in phase_sets
+        MarginalApproximation(moves, cycle, within, check, regenerates=regenerates) for within in phase_sets
     ]
-    shared = math.isfinite(goal.total) and goal.in_level.sum() > 1
-    if not shared or np.isinf(goal.binding_capacity[goal.in_level]).any():
+    shared = math.isfinite(cycle.target.total) and cycle.target.in_level.sum() > 1
+    if not shared or np.isinf(cycle.binding_capacity[cycle.target.in_level]).any():
         routes = [
             route for marginals in approximations for route in (_shared(marginals) if shared else _separate(marginals))
         ]
@@ -57,7 +57,7 @@ def candidates(
             yield _importance(routes, 0.25)
         if not shared and any(route.tilts[0][1].saturated[moves.capacity <= SMALL_BUFFER].any() for route in routes):
             unbounded = [
-                MarginalApproximation(moves, goal, within, check, regenerates=regenerates, small=False)
+                MarginalApproximation(moves, cycle, within, check, regenerates=regenerates, small=False)
                 for within in phase_sets
             ]
             yield _importance([route for marginals in unbounded for route in _separate(marginals)], math.inf)
@@ -70,15 +70,15 @@ def candidates(
 
 def _separate(marginals: MarginalApproximation) -> list[Route]:
     """Return a route for each node that has a level of its own and a fair chance to reach it first."""
-    goal, field, tails = marginals.goal, marginals.field, marginals.log_tails()
-    is_plain = goal.is_busy_cycle and len(field.generator) == 1
+    cycle, field, tails = marginals.cycle, marginals.field, marginals.log_tails()
+    is_plain = cycle.is_busy_cycle and len(field.generator) == 1
     routes = []
     for rank, node in enumerate(np.argsort(-tails, kind="stable")[: np.isfinite(tails).sum()]):
         if (is_plain or rank >= MOST_TARGETS) and tails[node] < tails.max() + UNLIKELY:
             break
-        filling, missing = np.arange(marginals.size) == node, goal.ceilings[node] - goal.start[node]
+        filling, missing = np.arange(marginals.size) == node, cycle.target.ceilings[node] - cycle.start[node]
         if rank < MOST_TARGETS:
-            tilt, limits = filling_tilt(field, goal, marginals.inverse_loads, filling, missing)
+            tilt, limits = filling_tilt(field, cycle, marginals.inverse_loads, filling, missing)
             tilts = [(filling, tilt), *_upstream_backlog_terms(marginals, tilt, limits)]
         else:
             tilt = replace(field.plain, factors=np.maximum(marginals.inverse_loads * filling, 1), profiles={})
@@ -94,7 +94,7 @@ def _upstream_backlog_terms(
     stocked = (
         tilt.saturated & (tilt.factors > 1) & (tilt.factors > marginals.inverse_loads * (1 - 1e-3)) & ~limits.kept_busy
     )
-    nodes = np.flatnonzero(stocked & marginals.goal.until_empty).tolist()
+    nodes = np.flatnonzero(stocked & marginals.cycle.until_empty).tolist()
     marks = [np.isin(np.arange(marginals.size), subset) for subset in subsets(nodes, 2)]
     caps = marginals.field.free._replace(caps=marginals.inverse_loads)
     return [(marked, marginals.field.tilt(np.maximum(marginals.inverse_loads, 1) * marked, caps)) for marked in marks]
@@ -102,12 +102,15 @@ def _upstream_backlog_terms(
 
 def _shared(marginals: MarginalApproximation) -> list[Route]:
     """Return the route to a shared level, with a twist for each set of bottlenecks that may hold it."""
-    goal, field = marginals.goal, marginals.field
-    missing = goal.total - goal.start[goal.in_level].sum()
-    filling, tilt, limits = filling_together(field, goal, marginals.inverse_loads, missing)
+    cycle, field = marginals.cycle, marginals.field
+    missing = cycle.target.total - cycle.start[cycle.target.in_level].sum()
+    filling, tilt, limits = filling_together(field, cycle, marginals.inverse_loads, missing)
     factor, tilts = tilt.factors[filling][0], [(filling, tilt)]
     is_rival = (
-        goal.in_level & np.isinf(goal.binding_capacity) & (RIVAL * marginals.inverse_loads <= factor) & (factor > 1)
+        cycle.target.in_level
+        & np.isinf(cycle.binding_capacity)
+        & (RIVAL * marginals.inverse_loads <= factor)
+        & (factor > 1)
     )
     rivals = sorted(np.flatnonzero(is_rival | filling).tolist(), key=lambda node: marginals.inverse_loads[node])
     for subset in subsets(rivals, 4):
@@ -132,23 +135,28 @@ def _importance(routes: list[Route], time_factor: float) -> ImportanceFunction:
     terms = []
     for marginals, tilts, time, closing in routes:
         marginals.field.check()
-        goal, (filling, main) = marginals.goal, tilts[0]
+        cycle, (filling, main) = marginals.cycle, tilts[0]
         tables = [marginals.factors(tilt, marked, time_factor * time) for marked, tilt in tilts]
         node = filling.argmax()
         # With this mean, a piece is about 1 in the states from which the level is usually reached.
-        held = np.where(filling[:, None], tables[0], np.where(closing & goal.in_level, main.factors[node], 1)[:, None])
-        log_mean = marginals.log_means(held).sum() - float(log_product(tables[0][node], goal.ceilings[node]))
+        held = np.where(
+            filling[:, None], tables[0], np.where(closing & cycle.target.in_level, main.factors[node], 1)[:, None]
+        )
+        log_mean = marginals.log_means(held).sum() - float(log_product(tables[0][node], cycle.target.ceilings[node]))
         terms += [marginals.term(factors, tilt, log_mean) for factors, (_, tilt) in zip(tables, tilts, strict=True)]
-        if closing and not (tables[-1][goal.in_level] >= main.factors[node]).all():
+        if closing and not (tables[-1][cycle.target.in_level] >= main.factors[node]).all():
             # It is steeper than the others, so that it shows only close to the level.
-            steep = min(main.factors[node] * min(math.sqrt(main.factors[node]), 1e100 ** (1 / goal.total)), MOST_FACTOR)
-            factors = np.where(goal.in_level[:, None], steep, np.ones_like(held))
-            terms.append(Term(-goal.total * math.log(steep), factors, spread(main, marginals.within)))
+            steep = min(
+                main.factors[node] * min(math.sqrt(main.factors[node]), 1e100 ** (1 / cycle.target.total)), MOST_FACTOR
+            )
+            factors = np.where(cycle.target.in_level[:, None], steep, np.ones_like(held))
+            terms.append(Term(-cycle.target.total * math.log(steep), factors, spread(main, marginals.within)))
     marginals, (filling, main) = routes[0].marginals, routes[0].tilts[0]
     terms = _with_floor(terms, marginals, filling)
-    if marginals.goal.until_empty.all() and (marginals.size == 1 or np.isinf(marginals.field.capacity).all()):
+    if marginals.cycle.until_empty.all() and (marginals.size == 1 or np.isinf(marginals.field.capacity).all()):
         crowding = _survival(
-            max(main.factors[filling][0], 1 / marginals.inverse_loads[filling][0]), marginals.goal.ceilings.min()
+            max(main.factors[filling][0], 1 / marginals.inverse_loads[filling][0]),
+            marginals.cycle.target.ceilings.min(),
         )
         terms = [
             term._replace(log_weight=term.log_weight - np.log(crowding).sum(), crowding=crowding) for term in terms
@@ -170,44 +178,48 @@ def _with_floor(terms: list[Term], marginals: MarginalApproximation, filling: Fl
 
     A large network seldom empties, and from its usual states the chance of an overflow hardly depends on the state.
     """
-    goal = marginals.goal
+    cycle = marginals.cycle
     means = np.array([term.log_weight + marginals.log_means(term.factors)[~filling].sum() for term in terms])
     log_law = marginals.log_law
     commonest = log_law.max(axis=1)
     ends = commonest if marginals.regenerates else log_law[:, 0]
-    log_returns = (commonest * filling - ends)[goal.until_empty].sum()
+    log_returns = (commonest * filling - ends)[cycle.until_empty].sum()
     if log_returns < math.log(LONG_CYCLE):
         return terms
-    log_escape = math.log(np.clip(marginals.inverse_loads[filling].min() - 1, 1 / goal.ceilings.min(), 10))
+    log_escape = math.log(np.clip(marginals.inverse_loads[filling].min() - 1, 1 / cycle.target.ceilings.min(), 10))
     log_floor = float(log_sum(means)) + log_returns + log_escape - 1
     return [*terms, Term(min(log_floor, 0), np.ones_like(terms[0].factors), np.ones(len(marginals.within)))]
 
 
 def _cheapest_first_terms(marginals: MarginalApproximation, is_capped: bool) -> list[Term]:
     """Return a guide to a shared level that is held by many nodes, each filled for as long as it is the cheapest."""
-    goal, field = marginals.goal, marginals.field
+    cycle, field = marginals.cycle, marginals.field
     costs = np.maximum(marginals.costs, 1)
     places = np.ones_like(costs)
-    places[:, -1] = goal.total
+    places[:, -1] = cycle.target.total
     places = (
-        np.minimum(places, np.maximum(goal.binding_capacity[:, None] - marginals.counts, 0)) * goal.in_level[:, None]
+        np.minimum(places, np.maximum(cycle.binding_capacity[:, None] - marginals.counts, 0))
+        * cycle.target.in_level[:, None]
     )
     order = np.argsort(costs, axis=None, kind="stable")
-    taken = np.diff(np.minimum(places.ravel()[order].cumsum(), goal.total), prepend=0)
+    taken = np.diff(np.minimum(places.ravel()[order].cumsum(), cycle.target.total), prepend=0)
     factor = costs.ravel()[order][taken > 0].max()
     tilt = field.tilt(
-        np.clip(marginals.inverse_loads, 1, factor) * goal.in_level, field.free._replace(caps=marginals.inverse_loads)
+        np.clip(marginals.inverse_loads, 1, factor) * cycle.target.in_level,
+        field.free._replace(caps=marginals.inverse_loads),
     )
-    factors = marginals.factors(tilt, goal.in_level)
-    factors[goal.in_level] = np.minimum(costs, factor)[goal.in_level] if is_capped else factor
-    log_weight = -taken @ np.log(factors.ravel()[order]) - marginals.log_means(factors)[~goal.in_level].sum()
-    return _with_floor([Term(log_weight, factors, spread(tilt, marginals.within))], marginals, goal.in_level)
+    factors = marginals.factors(tilt, cycle.target.in_level)
+    factors[cycle.target.in_level] = np.minimum(costs, factor)[cycle.target.in_level] if is_capped else factor
+    log_weight = -taken @ np.log(factors.ravel()[order]) - marginals.log_means(factors)[~cycle.target.in_level].sum()
+    return _with_floor([Term(log_weight, factors, spread(tilt, marginals.within))], marginals, cycle.target.in_level)
 
 
-def _pooled(moves: Moves, goal: Goal, within: Flags, check: Callable[[], None]) -> list[Term]:
+def _pooled(moves: Moves, cycle: Cycle, within: Flags, check: Callable[[], None]) -> list[Term]:
     """Return a guide for shortest queues, which stay even and so act as one queue with all the servers."""
-    size, each = len(goal.start), min(even_count(goal), moves.capacity.min() + 1)
-    top = each * size if math.isfinite(goal.total) and goal.in_level.sum() > 1 else (each - 1) * size + 1
+    size, each = len(cycle.start), min(even_count(cycle), moves.capacity.min() + 1)
+    top = (
+        each * size if math.isfinite(cycle.target.total) and cycle.target.in_level.sum() > 1 else (each - 1) * size + 1
+    )
     servers = np.minimum(moves.servers, math.ceil(each))
     field = pooled_field(moves, within, servers, check)
     tilt = field.root(np.ones(1, dtype=bool), field.free)
@@ -218,7 +230,7 @@ def _pooled(moves: Moves, goal: Goal, within: Flags, check: Callable[[], None]) 
     corners = np.append(0, servers[order])
     service_rate = np.interp(holding, corners, [speeds @ np.minimum(corner, servers) for corner in corners])
     crowding = np.maximum(tilt.factors[0] * service_rate / max(speeds @ servers, 1e-200), 1)
-    survival = _survival(tilt.factors[0], top) if goal.until_empty.all() and servers.max() == 1 else np.ones(1)
+    survival = _survival(tilt.factors[0], top) if cycle.until_empty.all() and servers.max() == 1 else np.ones(1)
     rows = np.arange(max(len(crowding), len(survival)))
     crowding = crowding.take(rows, mode="clip") * survival.take(rows, mode="clip")
     return [Term(-float(log_product(crowding, np.array(top))), np.ones((size, 1)), spread(tilt, within), crowding)]

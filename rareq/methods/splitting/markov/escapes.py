@@ -8,12 +8,13 @@ import numpy as np
 from rareq.arrays import Floats
 from rareq.engine.markov.tables import Course, MarkovTables
 from rareq.methods.splitting.markov.importance import ImportanceFunction
-from rareq.methods.splitting.markov.regeneration import CLEARLY, lasting_phases, stays_possible
+from rareq.methods.splitting.markov.regeneration import CLEARLY, stays_possible
 from rareq.methods.splitting.markov.tuning import FIRST_PILOT, Pilots
 from rareq.model.graph import reachable
 from rareq.model.modulated import switching_of
 from rareq.model.moves import Moves
-from rareq.model.overflow import Overflow, goal_of, links
+from rareq.model.overflow import Overflow, cycle_of
+from rareq.model.structure import lasting_phases, links
 from rareq.run.run import Run
 from rareq.theory.meanfield import MeanField
 
@@ -26,9 +27,9 @@ def escape_heights(overflow: Overflow, moves: Moves, run: Run) -> Floats:
 
     An attempt that gets there goes on for ever, and so overflows in the end, however long that takes.
     """
-    model, goal = overflow.network, goal_of(overflow)
+    model, cycle = overflow.network, cycle_of(overflow)
     heights = np.full(model.size, math.inf)
-    can_escape = goal.until_empty & ~goal.in_level & np.isinf(moves.capacity)
+    can_escape = cycle.until_empty & ~cycle.target.in_level & np.isinf(moves.capacity)
     if moves.shortest or not can_escape.any() or (lasting := lasting_phases(model, overflow.phase)) is None:
         return heights
     field = MeanField(moves, lasting, np.minimum(moves.servers, 1e15), moves.capacity, run.check)
@@ -40,7 +41,7 @@ def escape_heights(overflow: Overflow, moves: Moves, run: Run) -> Floats:
         rate, memory = field.plain.inflows[escapes], (1 / leaving[leaving > 0]).sum()
         peak = rate * (field.base.max(axis=0) / (field.plain.phases.weights @ field.base + 1e-300)).max()
         drift = rate * (1 - field.inverse_loads()[escapes])
-        heights[escapes] = goal.start[escapes] + np.ceil(DEVIATIONS * 4 * (rate + peak**2 * memory) / drift)
+        heights[escapes] = cycle.start[escapes] + np.ceil(DEVIATIONS * 4 * (rate + peak**2 * memory) / drift)
     return heights
 
 

@@ -11,8 +11,9 @@ from rareq.engine.job import Job
 from rareq.engine.markov._loop import MarkovLoop
 from rareq.engine.markov.tables import Course, ImportanceTables, JumpChain, MarkovTables
 from rareq.methods.splitting.markov.importance import ImportanceFunction, log_sum
+from rareq.model.cycle import Cycle
 from rareq.model.moves import Moves, moves_of
-from rareq.model.overflow import Goal, Overflow, goal_of
+from rareq.model.overflow import Overflow, cycle_of
 from rareq.theory.meanfield import switching_matrix
 
 LEVEL_THRESHOLDS, IMPORTANCE_THRESHOLDS = 24, 72
@@ -33,18 +34,18 @@ def chain_of(moves: Moves) -> JumpChain:
     )
 
 
-def course_of(goal: Goal, phase: int, moves: Moves) -> Course:
+def course_of(cycle: Cycle, phase: int, moves: Moves) -> Course:
     """Return the course whose mean result is the probability of the overflow."""
-    sites = len(goal.start) + 1
+    sites = len(cycle.start) + 1
     return Course(
-        start=np.append(goal.start, goal.start.sum()),
+        start=np.append(cycle.start, cycle.start.sum()),
         phase=phase,
         openings=np.zeros(0),
-        in_level=np.append(goal.in_level, 0),
-        total=goal.total,
-        node_levels=np.append(goal.node_levels, math.inf),
+        in_level=np.append(cycle.target.in_level, 0),
+        total=cycle.target.total,
+        node_levels=np.append(cycle.target.node_levels, math.inf),
         terminal_reward=1.0,
-        until_empty=np.append(goal.until_empty, 0),
+        until_empty=np.append(cycle.until_empty, 0),
         regeneration_state=np.full(sites, -1),
         regeneration_phase=-1,
         return_reward=0.0,
@@ -136,5 +137,5 @@ def crude_tables(moves: Moves, course: Course) -> MarkovTables:
 def crude_job(overflow: Overflow) -> Job:
     """Return plain simulation of any Markov model."""
     moves = moves_of(overflow.network)
-    job = markov_job(crude_tables(moves, course_of(goal_of(overflow), overflow.phase, moves)))
+    job = markov_job(crude_tables(moves, course_of(cycle_of(overflow), overflow.phase, moves)))
     return replace(job, tilt=moves.rates, unobserved_size=1.0)

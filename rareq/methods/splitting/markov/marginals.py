@@ -7,8 +7,8 @@ import numpy as np
 
 from rareq.arrays import Flags, Floats
 from rareq.methods.splitting.markov.importance import Term, log_product, log_sum
+from rareq.model.cycle import Cycle
 from rareq.model.moves import Moves
-from rareq.model.overflow import Goal
 from rareq.theory.meanfield import MOST_FACTOR, SMALL_BUFFER, MeanField, ProductTilt
 from rareq.theory.perron import LEAST
 from rareq.theory.tilting import effective_inverse_loads, useful_servers
@@ -25,7 +25,7 @@ class MarginalApproximation:
     def __init__(
         self,
         moves: Moves,
-        goal: Goal,
+        cycle: Cycle,
         within: Flags,
         check: Callable[[], None],
         *,
@@ -34,18 +34,20 @@ class MarginalApproximation:
     ) -> None:
         """A cycle ends empty, or else at home in the commonest state. Buffers count as unbounded unless `small`."""
         self.regenerates = regenerates
-        self.goal, self.within, self.size = goal, within, len(goal.start)
-        servers = useful_servers(moves, goal)
+        self.cycle, self.within, self.size = cycle, within, len(cycle.start)
+        servers = useful_servers(moves, cycle)
         self.field = MeanField(moves, within, servers, moves.capacity if small else np.full(self.size, math.inf), check)
         self.inverse_loads = effective_inverse_loads(self.field)
 
         typical = servers / self.field.inverse_loads()  # The offered load.
-        level = goal.ceilings.min()
+        level = cycle.target.ceilings.min()
         spans = np.minimum(servers, 4 * typical + level) + np.clip(TYPICAL * level, 2, 300)
-        spans = np.where(goal.binding_capacity <= max(SMALL_BUFFER, level), goal.binding_capacity, spans)
-        spans = np.minimum(spans, goal.ceilings - 1)
+        spans = np.where(cycle.binding_capacity <= max(SMALL_BUFFER, level), cycle.binding_capacity, spans)
+        spans = np.minimum(spans, cycle.target.ceilings - 1)
         rows = max(
-            spans.max(), servers[goal.in_level].max(), moves.capacity[moves.capacity <= SMALL_BUFFER].max(initial=0)
+            spans.max(),
+            servers[cycle.target.in_level].max(),
+            moves.capacity[moves.capacity <= SMALL_BUFFER].max(initial=0),
         )
         self.counts = np.arange(int(min(rows, max(MOST_ENTRIES / self.size**2, SMALL_BUFFER), 100_000)) + 1)
         # The part of each node's servers that is busy once it holds one customer more.
@@ -66,8 +68,8 @@ class MarginalApproximation:
     def log_tails(self) -> Floats:
         """Return a rough logarithm of each node's stationary chance to be at its own level, if it can be."""
         logs = np.full(self.size, -math.inf)
-        for node in np.flatnonzero(self.goal.in_level & np.isinf(self.goal.binding_capacity)):
-            logs[node] = -log_product(np.maximum(self.costs[node], 1), self.goal.ceilings[node])
+        for node in np.flatnonzero(self.cycle.target.in_level & np.isinf(self.cycle.binding_capacity)):
+            logs[node] = -log_product(np.maximum(self.costs[node], 1), self.cycle.target.ceilings[node])
         return logs
 
     def factors(self, tilt: ProductTilt, filling: Flags, horizon: float = math.inf) -> Floats:
@@ -83,7 +85,7 @@ class MarginalApproximation:
         service_rate = tilt.speeds * self.field.servers
         stays = (
             1 / tilt.speeds
-            + np.minimum(1 / np.maximum(self.inverse_loads - 1, 0.1), self.goal.binding_capacity) / service_rate
+            + np.minimum(1 / np.maximum(self.inverse_loads - 1, 0.1), self.cycle.binding_capacity) / service_rate
         )
         onward = tilt.routing * (tilt.factors - 1)
         onward *= (horizon / (horizon + stays) / np.maximum(onward.sum(axis=1), 1e-300))[:, None]

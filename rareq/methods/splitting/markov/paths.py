@@ -10,7 +10,7 @@ from rareq.errors import TooLargeError
 from rareq.methods.splitting.markov.jobs import course_of
 from rareq.methods.splitting.markov.tuning import tuned_job
 from rareq.model.moves import moves_of
-from rareq.model.overflow import Overflow, goal_of
+from rareq.model.overflow import Overflow, cycle_of
 from rareq.run.chunks import Work
 from rareq.run.run import Run
 
@@ -23,21 +23,21 @@ def traced_paths(overflow: Overflow, run: Run, count: int) -> list[tuple[Ints, I
 
     The event must be possible. The weights sum to an estimate of its probability.
     """
-    goal, moves = goal_of(overflow), moves_of(overflow.network)
-    if goal.reached(goal.start):
-        return [(goal.start[None].copy(), np.array([overflow.phase]), -math.log(count)) for _ in range(count)]
-    job = tuned_job(overflow.network, goal, overflow.phase, course_of(goal, overflow.phase, moves), run, None)
+    cycle, moves = cycle_of(overflow), moves_of(overflow.network)
+    if cycle.starts_in_target:
+        return [(cycle.start[None].copy(), np.array([overflow.phase]), -math.log(count)) for _ in range(count)]
+    job = tuned_job(overflow.network, cycle, overflow.phase, course_of(cycle, overflow.phase, moves), run, None)
     loop, step = MarkovLoop(job.tables, run.next_seed(), 2**62, traces=True), Work.of(job).slice_moves
     paths, held = list[tuple[Ints, Ints, float]](), 0
     while len(paths) < count:
         run.check()
         loop.advance(step)
         steps, log_weight = loop.take_path() or (np.zeros((0, 3), dtype=np.int64), 0.0)
-        held += len(steps) * (len(goal.start) + 1)
+        held += len(steps) * (len(cycle.start) + 1)
         if loop.tally().truncated_cycles or held > MOST_COUNTS:
             raise TooLargeError("These paths are too long to keep in memory. Ask for fewer, or lower the level.")
         if len(steps):
-            paths.append((_states(goal.start, steps), np.append(overflow.phase, steps[:, 2]), log_weight))
+            paths.append((_states(cycle.start, steps), np.append(overflow.phase, steps[:, 2]), log_weight))
     tally = loop.tally()
     run.events += tally.moves
     return [(states, phases, log_weight - math.log(tally.cycles)) for states, phases, log_weight in paths]

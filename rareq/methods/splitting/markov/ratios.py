@@ -9,18 +9,14 @@ from rareq.engine.job import Job
 from rareq.engine.markov.tables import Course
 from rareq.errors import UnsupportedError
 from rareq.methods.splitting.markov.jobs import course_of, crude_tables, markov_job
-from rareq.methods.splitting.markov.regeneration import (
-    BACKLOG,
-    cycle_course,
-    lasting_phases,
-    stays_possible,
-    upstream_of,
-)
+from rareq.methods.splitting.markov.regeneration import BACKLOG, cycle_course, stays_possible
 from rareq.methods.splitting.markov.tuning import tuned_job
+from rareq.model.cycle import Cycle
 from rareq.model.graph import reachable
 from rareq.model.modulated import Model, phases_of
 from rareq.model.moves import Moves, moves_of
-from rareq.model.overflow import Goal, Overflow, goal_of, links, trivial_probability
+from rareq.model.overflow import Overflow, cycle_of, trivial_probability
+from rareq.model.structure import lasting_phases, links, upstream_of
 from rareq.run.measurement import Measurement
 from rareq.run.run import Run
 
@@ -35,8 +31,8 @@ def mean_time(overflow: Overflow, run: Run, *, crude: bool = False, tilt: bool |
 
     From a state that the model keeps coming back to, that is a cycle's mean length over its chance to overflow.
     """
-    model, goal, moves = overflow.network, goal_of(overflow), moves_of(overflow.network)
-    if goal.reached(goal.start):
+    model, cycle, moves = overflow.network, cycle_of(overflow), moves_of(overflow.network)
+    if cycle.starts_in_target:
         return Measurement.exact(-math.inf)
     attempt, timed = _unending_courses(overflow, moves)
     waiting, lasting = _plain_job(moves, timed), lasting_phases(model, overflow.phase)
@@ -49,26 +45,26 @@ def mean_time(overflow: Overflow, run: Run, *, crude: bool = False, tilt: bool |
     if run.pilot(waiting, QUICK_CYCLES, QUICK_MOVES):
         return run.measure(waiting)
 
-    matters = upstream_of(model, moves, overflow.phase, goal.in_level)
-    cycle, error = cycle_course(model, moves, attempt, matters, lasting, run), run.options.relative_error
+    matters = upstream_of(model, overflow.phase, cycle.target.in_level)
+    period, error = cycle_course(model, moves, attempt, matters, lasting, run), run.options.relative_error
     length = run.measure(
-        _plain_job(moves, replace(cycle, terminal_reward=0.0, reward_rate=timed.reward_rate)),
+        _plain_job(moves, replace(period, terminal_reward=0.0, reward_rate=timed.reward_rate)),
         relative_error=ORDINARY * error,
     )
-    chance = run.measure(_rare_job(model, moves, goal, cycle, run, crude, tilt), relative_error=RARE * error)
+    chance = run.measure(_rare_job(model, moves, cycle, period, run, crude, tilt), relative_error=RARE * error)
     from_home = length.over(chance)
     if from_home.relative_error == math.inf:
         return from_home
-    if cycle.start.max() >= BACKLOG and chance.log_value > math.log(1e-5):
+    if period.start.max() >= BACKLOG and chance.log_value > math.log(1e-5):
         return run.measure(waiting)  # The time in which an overloaded node builds its backlog would show.
-    if np.array_equal(cycle.start, attempt.start) and cycle.phase == attempt.phase:
+    if np.array_equal(period.start, attempt.start) and period.phase == attempt.phase:
         return from_home
     # In units of the mean time from home: the way there, plus 1 unless the overflow comes first.
     reward_rate = timed.reward_rate * math.exp(min(-from_home.log_value, 700))
     approach = replace(
         timed,
-        regeneration_state=cycle.regeneration_state,
-        regeneration_phase=cycle.regeneration_phase,
+        regeneration_state=period.regeneration_state,
+        regeneration_phase=period.regeneration_phase,
         return_reward=1.0,
         reward_rate=reward_rate,
     )
@@ -84,7 +80,7 @@ def waiting_job(overflow: Overflow) -> Job:
 
 def _unending_courses(overflow: Overflow, moves: Moves) -> tuple[Course, Course]:
     """Return the attempt that never fails, and the same with its time as its result."""
-    attempt = course_of(goal_of(overflow), overflow.phase, moves)
+    attempt = course_of(cycle_of(overflow), overflow.phase, moves)
     attempt = replace(attempt, until_empty=np.zeros_like(attempt.until_empty))
     return attempt, replace(attempt, terminal_reward=0.0, reward_rate=np.ones(len(moves.base)))
 
@@ -107,22 +103,15 @@ def loss(
     if not lossy.any():
         return Measurement.exact(-math.inf)
 
-    matters, node_levels = upstream_of(model, moves, phase, lossy), np.where(lossy, moves.capacity + 1, math.inf)
-    goal = Goal(
-        lossy,
-        math.inf,
-        node_levels,
-        matters,
-        np.zeros(model.size, dtype=np.int64),
-        np.where(lossy, math.inf, moves.capacity),
-    )
-    endless = course_of(goal, phase, moves)
+    matters = upstream_of(model, phase, lossy)
+    cycle = Cycle.of_losses(moves.capacity, lossy, phase)
+    endless = course_of(cycle, phase, moves)
     nothing = np.zeros_like(endless.until_empty)
     endless = replace(endless, in_level=nothing, until_empty=nothing, node_levels=np.full(model.size + 1, math.inf))
-    cycle, error = cycle_course(model, moves, endless, matters, lasting, run), run.options.relative_error
+    period, error = cycle_course(model, moves, endless, matters, lasting, run), run.options.relative_error
     streams = np.array([network.arrival_rates.sum() for network in phases_of(model)])
-    arrivals = run.measure(_plain_job(moves, replace(cycle, reward_rate=streams)), relative_error=ORDINARY * error)
-    losses = _rare_job(model, moves, goal, replace(cycle, lossy=np.append(lossy, 0)), run, crude, tilt)
+    arrivals = run.measure(_plain_job(moves, replace(period, reward_rate=streams)), relative_error=ORDINARY * error)
+    losses = _rare_job(model, moves, cycle, replace(period, lossy=np.append(lossy, 0)), run, crude, tilt)
     return run.measure(losses, relative_error=RARE * error).over(arrivals)
 
 
@@ -130,10 +119,12 @@ def _plain_job(moves: Moves, course: Course) -> Job:
     return markov_job(crude_tables(moves, course))
 
 
-def _rare_job(model: Model, moves: Moves, goal: Goal, cycle: Course, run: Run, crude: bool, tilt: bool | None) -> Job:
+def _rare_job(
+    model: Model, moves: Moves, cycle: Cycle, period: Course, run: Run, crude: bool, tilt: bool | None
+) -> Job:
     if crude:
-        return replace(_plain_job(moves, cycle), unobserved_size=1.0)
+        return replace(_plain_job(moves, period), unobserved_size=1.0)
     # The guide is that of a busy cycle, which like this cycle ends among the usual states.
-    until_empty = np.maximum(cycle.regeneration_state[:-1] >= 0, goal.in_level)
-    usual = replace(goal, start=np.zeros_like(goal.start), until_empty=until_empty)
-    return tuned_job(model, usual, cycle.phase, cycle, run, tilt)
+    until_empty = np.maximum(period.regeneration_state[:-1] >= 0, cycle.target.in_level)
+    usual = cycle.busy_cycle(until_empty)
+    return tuned_job(model, usual, period.phase, period, run, tilt)

@@ -10,11 +10,11 @@ from rareq.engine.markov._loop import MarkovLoop
 from rareq.engine.markov.tables import Course
 from rareq.errors import UnsupportedError
 from rareq.methods.splitting.markov.jobs import crude_tables
-from rareq.model.graph import reachable
-from rareq.model.modulated import Model, switching_of, visited_phases
+from rareq.model.modulated import Model
 from rareq.model.moves import Moves
 from rareq.model.nodes import label
-from rareq.model.overflow import Overflow, links, trivial_probability
+from rareq.model.overflow import Overflow, trivial_probability
+from rareq.model.structure import links
 from rareq.run.run import Run
 from rareq.theory.meanfield import MeanField
 
@@ -27,22 +27,6 @@ CLEARLY = 0.85
 """A node whose servers can do less than this part of what it is thought to get is surely overloaded."""
 RAREST = 1e-8
 """Cycles between visits to a state that is rarer than this are too long to simulate."""
-
-
-def upstream_of(model: Model, moves: Moves, phase: int, nodes: Flags) -> Flags:
-    """Mark these nodes, and all that can affect them."""
-    return np.ones_like(nodes) if moves.shortest else reachable(links(model, phase)[1].T, nodes)
-
-
-def lasting_phases(model: Model, phase: int) -> Flags | None:
-    """Mark the phases that the background chain ends up moving among; None if chance decides which those are."""
-    edges, visited = switching_of(model) > 0, visited_phases(model, phase)
-    while True:
-        origin = np.arange(len(edges)) == phase
-        ahead, behind = reachable(edges, origin), reachable(edges.T, origin)
-        if not (ahead & ~behind).any():
-            return ahead if behind[visited].all() else None
-        phase = int(np.flatnonzero(ahead & ~behind)[-1])
 
 
 def stays_possible(overflow: Overflow, lasting: Flags) -> bool:

@@ -14,9 +14,9 @@ from rareq.methods.splitting.markov.candidates import candidates
 from rareq.methods.splitting.markov.fitting import can_fit, fitted
 from rareq.methods.splitting.markov.importance import ImportanceFunction, log_sum
 from rareq.methods.splitting.markov.jobs import corrected, markov_job, tables_of, with_thresholds
+from rareq.model.cycle import Cycle
 from rareq.model.modulated import Model, switching_of
 from rareq.model.moves import Moves, moves_of
-from rareq.model.overflow import Goal
 from rareq.run.chunks import Work
 from rareq.run.measurement import Measurement
 from rareq.run.run import Run
@@ -89,14 +89,14 @@ class Pilots:
         return loop, np.concatenate(parts)
 
 
-def tuned_job(model: Model, goal: Goal, phase: int, course: Course, run: Run, tilt: bool | None) -> Job:
-    """Return the best walk that can be found for a course whose rare part is to reach `goal`, starting in `phase`."""
+def tuned_job(model: Model, cycle: Cycle, phase: int, course: Course, run: Run, tilt: bool | None) -> Job:
+    """Return the best walk that can be found for a course whose rare part is to reach `cycle`, starting in `phase`."""
     moves = moves_of(model)
     functions = candidates(
-        moves, goal, phase_sets(switching_of(model), phase), run.check, regenerates=course.regeneration_phase >= 0
+        moves, cycle, phase_sets(switching_of(model), phase), run.check, regenerates=course.regeneration_phase >= 0
     )
     # Even the first pilots must have time for some paths to climb all the way.
-    pilots = Pilots(moves, course, run, min(max(FIRST_PILOT, 1e-5 * goal.ceilings.min()), LONGEST_PILOT))
+    pilots = Pilots(moves, course, run, min(max(FIRST_PILOT, 1e-5 * cycle.target.ceilings.min()), LONGEST_PILOT))
     enough = math.sqrt(WORTHWHILE) * min(run.options.relative_error, 0.02)
     # A guide that overlooks a way to overflow can be precise and wrong. Splitting by the level alone overlooks none.
     trials = [pilots.trial(ImportanceFunction.flat(moves), tilted=False)]

@@ -1,0 +1,127 @@
+"""One replication, as the solvers and the loops see it: where it starts, what stops it, and what it earns."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rareq.arrays import Flags, Floats, Ints
+
+ANY_COUNT = -1
+"""In a regeneration state, the count of a node that need not come back."""
+
+
+@dataclass(frozen=True, eq=False)
+class OverflowSet:
+    """The states x with x[in_level].sum() >= total, or x[i] >= node_levels[i] for some i.
+
+    Either `total` is inf or all `node_levels` are.
+    """
+
+    in_level: Flags  # The nodes that have a level, shared or their own.
+    total: float
+    node_levels: Floats
+
+    @classmethod
+    def shared(cls, in_level: Flags, total: float) -> Self:
+        return cls(in_level, total, np.full(len(in_level), math.inf))
+
+    @classmethod
+    def separate(cls, node_levels: Floats) -> Self:
+        return cls(np.isfinite(node_levels), math.inf, node_levels)
+
+    @cached_property
+    def ceilings(self) -> Floats:
+        """The count at which each node overflows by itself; inf if it has no level."""
+        return np.where(self.in_level, np.minimum(self.node_levels, self.total), math.inf)
+
+    def contains(self, states: NDArray[np.integer]) -> Flags:
+        """Tell which states overflow. The last axis runs over the nodes."""
+        shared = states[..., self.in_level].sum(axis=-1) >= self.total
+        return shared | (states >= self.node_levels).any(axis=-1)
+
+
+class Rewards(NamedTuple):
+    """A cycle's result is the sum of these along its path."""
+
+    terminal: float = 0.0  # For stopping in the target.
+    on_return: float = 0.0  # For stopping in the regeneration state.
+    per_time: float = 0.0
+    per_time_in_target: float = 0.0
+    per_loss: float = 0.0  # For each customer whom one of the target's nodes turns away.
+
+
+class Regeneration(NamedTuple):
+    """A state from which the future does not depend on the past.
+
+    Where times are not exponential, that is the empty network at the moment when a customer arrives.
+    """
+
+    counts: Ints
+    phase: int
+
+
+@dataclass(frozen=True, eq=False)
+class Cycle:
+    """A path from `start` and `phase`, with every clock fresh, to the first of its stops.
+
+    By default it is an attempt to overflow: its mean result is the probability of reaching `target` before the
+    `until_empty` nodes are left empty. Whatever the rewards, `target` is the set that rare-event methods steer toward.
+    """
+
+    start: Ints
+    phase: int
+    capacity: Floats  # Of each node; inf if it is unbounded.
+    target: OverflowSet
+    until_empty: Flags  # It stops at a move that takes a customer out of these nodes and leaves them all empty.
+    stops_at_target: bool = True
+    regeneration: Regeneration | None = None  # It stops on coming to this state ...
+    is_regenerative: bool = False  # ... and if this is set, it also begins there, at such a moment.
+    warm_up: float = 0.0  # Rewards accrue only after a time drawn uniformly between 3/4 and 5/4 of this ...
+    duration: float = math.inf  # ... and it stops this long after that.
+    rewards: Rewards = Rewards(terminal=1.0)  # noqa: RUF009
+
+    @classmethod
+    def of_losses(cls, capacity: Floats, lossy: Flags, phase: int) -> Self:
+        """Return the endless path that counts the customers lost at the `lossy` nodes.
+
+        Its target is where a lost customer would have taken the network, had there been one more place.
+        """
+        target, nobody = OverflowSet.separate(np.where(lossy, capacity + 1, math.inf)), np.zeros_like(lossy)
+        start = np.zeros(len(capacity), dtype=np.int64)
+        return cls(start, phase, capacity, target, nobody, stops_at_target=False, rewards=Rewards(per_loss=1.0))
+
+    def time_to_target(self) -> Self:
+        """Return the path that goes on to the target however often it empties, and whose result is its length."""
+        return replace(self, until_empty=np.zeros_like(self.until_empty), rewards=Rewards(per_time=1.0))
+
+    def time_in_target(self, phase: int) -> Self:
+        """Return the endless path from the empty network that counts its time in the target."""
+        endless = replace(self.time_to_target(), start=np.zeros_like(self.start), phase=phase, stops_at_target=False)
+        return replace(endless, rewards=Rewards(per_time_in_target=1.0))
+
+    def busy_cycle(self, until_empty: Flags) -> Self:
+        """Return the attempt from the empty network to the same target. It serves to build importance functions."""
+        return type(self)(np.zeros_like(self.start), self.phase, self.binding_capacity, self.target, until_empty)
+
+    @property
+    def lossy(self) -> Flags:
+        """The nodes whose losses are rewarded."""
+        return self.target.in_level & bool(self.rewards.per_loss)
+
+    @cached_property
+    def binding_capacity(self) -> Floats:
+        """The capacities, with inf for one that cannot keep the path from the target."""
+        return np.where(self.capacity + self.lossy >= self.target.ceilings, math.inf, self.capacity)
+
+    @property
+    def is_busy_cycle(self) -> bool:
+        """Whether the path runs from the empty network to the empty network."""
+        return bool(self.until_empty.all() and not self.start.any())
+
+    @property
+    def starts_in_target(self) -> bool:
+        return bool(self.target.contains(self.start))

@@ -1,0 +1,96 @@
+"""The expected rewards that a finite Markov chain collects before it escapes."""
+
+import math
+
+import numpy as np
+
+from rareq.arrays import Floats
+from rareq.clock import Clock
+from rareq.errors import UnsupportedError
+from rareq.reference._dissect import dissect
+from rareq.reference._eliminate import eliminate
+from rareq.reference._sweep import Sweeps
+from rareq.reference.chain import Chain
+from rareq.reference.cost import MAX_FRONT, Budget, refusal
+from rareq.reference.factorise import factorised_logs
+
+ONE_CALL = 0.1
+"""Nominal seconds of elimination up to which SciPy does it. Its call cannot be interrupted."""
+
+TOLERANCE, ROUGH = 1e-9, 0.05
+"""The relative distance between the bounds at which sweeps stop: for answers, and for mere checks."""
+
+BATCH = 6
+"""Double sweeps between two looks at the bounds."""
+
+FEW = 64
+"""So many states can be left to the end of the elimination, which saves keeping its factors."""
+
+
+def log_values(chain: Chain, rewards: Floats, wanted: int, clock: Clock, budget: Budget, rough: int = 0) -> Floats:
+    """Return the log of the expected total of each reward (wanted, rewards), from each of the first `wanted` states.
+
+    `rewards` (states, rewards) accrue per unit of time, so the rate of a way to escape yields its probability. The
+    last `rough` of them are needed to a few percent only.
+    """
+    size, rewards = chain.size, np.ascontiguousarray(rewards, dtype=float)
+    clock.check()
+    direct = size.elimination_seconds
+    affordable = direct <= budget.left
+    if not affordable or size.iteration_seconds(rewards.shape[1] - rough, rough) < direct:
+        # Sweeps can be far slower than guessed. Giving up at the cost of elimination at most doubles the work.
+        allowance = min(direct, budget.left - direct) if affordable else budget.left
+        logs = _sweep(chain, rewards, wanted, rough, clock, budget, allowance / size.sweep_seconds)
+        if logs is not None:
+            return logs
+        if not affordable:
+            raise refusal(f"its {size} are too many to eliminate, and iteration does not settle in the time allowed")
+    budget.left -= direct
+    logs = factorised_logs(chain, rewards, wanted, rough) if direct <= ONE_CALL else None
+    return _eliminate(chain, rewards, wanted, clock) if logs is None else logs
+
+
+def _eliminate(chain: Chain, rewards: Floats, wanted: int, clock: Clock) -> Floats:
+    axes = [column - column.min() for column in chain.counts.T if np.ptp(column)] or [np.zeros(len(rewards))]
+    heights = np.array(axes + [sum(axes)] * (len(axes) > 1), dtype=np.int32)
+    everywhere = wanted > FEW
+    clock.check()
+    order, edges = dissect(heights, 0 if everywhere else wanted, clock)
+    clock.check()
+    try:
+        return eliminate(chain, rewards, order, edges, wanted, everywhere, MAX_FRONT, clock)
+    except MemoryError:
+        raise refusal(f"eliminating its {chain.size} would take too much memory") from None
+    except OverflowError:
+        return np.full((wanted, rewards.shape[1]), math.inf)
+    except FloatingPointError:
+        raise UnsupportedError(
+            "The second moment is so close to diverging that rounding decides it. Use estimate to sample the variance."
+        ) from None
+
+
+def _sweep(
+    chain: Chain, rewards: Floats, wanted: int, rough: int, clock: Clock, budget: Budget, most: float
+) -> Floats | None:
+    """Return the log values, or None if `most` double sweeps do not pin them down."""
+    sweeps, logs, seconds = Sweeps(chain, clock), np.empty((wanted, rewards.shape[1])), chain.size.sweep_seconds
+    for column, reward in enumerate(rewards.T):
+        sweeps.begin(reward)
+        tolerance = TOLERANCE if column < rewards.shape[1] - rough else ROUGH
+        while True:
+            most -= BATCH
+            if most < 0:
+                return None
+            budget.left -= BATCH * seconds
+            low, high = sweeps.advance(BATCH)
+            if low > 1 + TOLERANCE and chain.escapes is None:
+                logs[:, column] = math.inf
+                break
+            # A ratio is known to a few roundings only, which matters when it is close to 1.
+            low, high = low * (1 - 1e-15), high * (1 + 1e-15)
+            if high < 1:
+                lower, upper = sweeps.extrapolated(low, wanted), sweeps.extrapolated(high, wanted)
+                if (upper <= lower + tolerance).all():
+                    logs[:, column] = (lower + upper) / 2
+                    break
+    return logs
