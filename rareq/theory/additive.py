@@ -11,14 +11,15 @@ from rareq.arrays import Floats, Ints
 from rareq.model.moves import Moves
 
 FLATTEST, STEEPEST = 1e-9, 64.0
+"""The bracket for theta. It leaves out the trivial root at 0, and holds factors z = exp(theta) up to 6e27."""
 
 
 def additive_factors(moves: Moves, capacities: Ints, check: Callable[[], None]) -> Floats:
-    """Return the factor on each move's rate (phases, earlier counts..., moves) that makes a busy last node climb.
+    """Return the tilt of Kroese and Nicola (2002), as a factor on each rate: (phases, earlier counts..., moves).
 
-    With each customer at the last node worth exp(theta), the background's generator has a largest eigenvalue that is 0
-    at theta = 0, then negative, then 0 again. There, its eigenvector gives a tilt that keeps every total rate. A last
-    node that climbs by itself has no such root, and gets no tilt.
+    A move i -> j of the background chain that adds d customers to the busy last node gets exp(theta d) w[j] / w[i].
+    theta > 0 and w > 0 solve G(theta) w = 0, where G(theta) = [rate * exp(theta d)] - diag(total rate), so every total
+    rate is kept. An overloaded last node has no such root, and gets no tilt.
     """
     from scipy.sparse import csc_array
     from scipy.sparse.linalg import splu
@@ -38,7 +39,7 @@ def additive_factors(moves: Moves, capacities: Ints, check: Callable[[], None]) 
     columns = np.column_stack([targets, np.arange(size)]).ravel()
 
     def factorised(theta: float) -> Any:
-        """Return the LU factors of minus the generator if its eigenvalues are all positive, as its pivots then are."""
+        """Return the LU factors of -G(theta) if every pivot is positive: G's Perron root is then negative."""
         check()
         entries = np.column_stack([-rates * np.exp(theta * rises), rates.sum(axis=1)]).ravel()
         matrix = csc_array((entries, (rows, columns)), shape=(size, size))
@@ -49,7 +50,7 @@ def additive_factors(moves: Moves, capacities: Ints, check: Callable[[], None]) 
         return factors if (factors.U.diagonal() > 0).all() and (factors.perm_r == factors.perm_c).all() else None
 
     low, high, best = FLATTEST, STEEPEST, None
-    for _ in range(36):
+    for _ in range(36):  # Bisection on log theta, to a relative error of log(64 / 1e-9) / 2^36 = 4e-10.
         theta = math.sqrt(low * high)
         if factors := factorised(theta):
             low, best = theta, factors
@@ -58,7 +59,7 @@ def additive_factors(moves: Moves, capacities: Ints, check: Callable[[], None]) 
     if best is None:
         return np.ones((*shape, len(moves)))
     vector = np.ones(size)
-    for _ in range(3):
+    for _ in range(3):  # Inverse iteration for w. The matrix is all but singular, so a few steps are enough.
         vector = best.solve(vector)
-        vector = np.maximum(vector / vector.max(), 1e-280)
+        vector = np.maximum(vector / vector.max(), 1e-280)  # The floor keeps w[j] / w[i] finite.
     return np.where(rates > 0, np.exp(low * rises) * vector[targets] / vector[:, None], 1).reshape(*shape, -1)

@@ -20,12 +20,12 @@ class Bottleneck(NamedTuple):
 
     @property
     def cost(self) -> float:
-        """Minus the logarithm of the probability, to first order in the level."""
+        """-log P(overflow) to first order in the level: level * log(1 / load), or 0 if overloaded."""
         return self.level * -math.log(self.load) if self.load < 1 else 0.0
 
 
 def bottlenecks(network: Network, cycle: Cycle) -> list[Bottleneck]:
-    """Return the counted nodes that customers reach, the likeliest to overflow first.
+    """Return the nodes in the level that customers reach, the likeliest to overflow first.
 
     A node with more servers than its level is given the load that it has at that level.
     """
@@ -38,10 +38,10 @@ def bottlenecks(network: Network, cycle: Cycle) -> list[Bottleneck]:
 
 
 def filling_tilts(network: Network, bottleneck: Bottleneck) -> Floats:
-    """Return z such that multiplying each rate from i to j by z[j] / z[i] makes the bottleneck fill the likeliest way.
+    """Return the factors z of Parekh and Walrand's (1989) tilt, which multiplies a rate from i to j by z[j] / z[i].
 
-    A customer is worth 1 / load at the bottleneck, 1 outside, and elsewhere the mean of the two, weighted by its
-    chance of ever visiting the bottleneck. This solves Parekh and Walrand's (1989) minimisation in closed form.
+    Their minimisation has the closed form z[i] = 1 + (1 / load - 1) P(a customer at i ever visits the bottleneck), with
+    z = 1 outside the network.
     """
     routing, visits = network.routing_matrix, np.zeros(network.size)
     visits[bottleneck.node] = 1

@@ -21,12 +21,13 @@ def filling_path(network: Network, node: int, level: float) -> Floats:
         drift = np.where(served < speeds, 0, arrivals + served @ routing - served)
         falling = (drift < 0) & (fluid > 0)
         fluid = fluid + drift * (fluid[falling] / -drift[falling]).min()
+        # What rounding leaves at a node that has just drained is set to 0, or it would make another corner.
         corners.append(np.where(fluid > 1e-9 * level, fluid, 0))
     return np.array(corners[::-1])
 
 
 def outputs(arrivals: Floats, routing: Floats, speeds: Floats, backlogged: np.ndarray) -> Floats:
-    """Return each node's output: its speed if it has a backlog or cannot keep up, and otherwise its input."""
+    """Solve the fluid traffic equations: output = speed at a backlogged node, and min(input, speed) elsewhere."""
     # Start with every node at full speed, and release those that keep up. Inputs only fall, so none is taken back.
     free = np.isinf(speeds)
     while True:

@@ -1,9 +1,9 @@
-"""Product-form twists of a network with phases, several servers and finite buffers.
+"""Product-form tilts of a network with phases, several servers and finite buffers.
 
-A twist multiplies the rate of each move by g(after) / g(before), where g is a product of one factor for each node and
-one for the phase. Some nodes are *pumped*: each of their customers is worth a given factor z. Every other node, and the
-phase, takes the dominant eigenfunction of its own small chain, in which the rest of the network is replaced by its
-mean. That is exact for Jackson networks, and for modulated ones in which no other node saturates.
+A tilt multiplies the rate of each move by g(after) / g(before), where g(x, phase) = f(phase) * prod_i z[i]^x[i]. The
+factor z is given at the *filling* nodes. Every other node, and the phase, takes the Perron eigenfunction of its own
+small chain, in which the rest of the network is replaced by its mean. That is exact for Jackson networks, and for
+modulated ones in which no other node saturates.
 """
 
 import math
@@ -18,30 +18,36 @@ from rareq.model.moves import Moves
 from rareq.theory.perron import Perron, perron
 
 MOST_FACTOR = 1e40
+"""Stands in for z = inf, as at a node that nobody reaches. A product of seven such factors still fits a double."""
 SMALL_BUFFER = 64
-"""A larger buffer is taken as unbounded."""
+"""A larger buffer is taken as unbounded. A rule of thumb: a small one costs a dense eigenproblem of its size in every
+sweep, and a large one is seldom full unless its load is near 1 or above.
+"""
 TOLERANCE = 1e-6
+"""The relative error allowed in theta = log z. It changes z^level by 0.1% where theta * level is 1,000."""
 SETTLED = 2e-3
-"""The growth is stationary in the mean field, so its error is about the square of this."""
+"""The relative residual at which sweeps stop. The growth is stationary at the fixed point, so its error is about the
+square of this, which is of the order of `TOLERANCE`.
+"""
 
 
 @dataclass(frozen=True, eq=False)
 class ProductTilt:
-    """A self-consistent twist. The arrays run over the nodes."""
+    """A self-consistent tilt. The arrays run over the nodes."""
 
-    growth: float  # The rate at which the mean of g grows while the pumped nodes are busy; 0 where g is harmonic.
+    growth: float  # The Perron root: d log E[g] / dt while the filling nodes are busy; 0 where g is harmonic.
     phases: Perron
-    factors: Floats  # The mean factor for one customer more.
-    onward: Floats  # What a customer is worth once it has been served: the mean gain of where it goes.
-    inflows: Floats  # The rate of arrivals, before the node's own gain.
+    factors: Floats  # z: the mean of g(x + e_i) / g(x).
+    onward: Floats  # (P z)[i]: the mean z of where a served customer goes, with z = 1 outside.
+    inflows: Floats  # The tilted rate of arrivals is inflows * z.
     speeds: Floats  # The rate of one server, without the services after which the customer stays.
     routing: Floats
-    saturated: Flags  # The nodes that are not pumped, and yet cannot keep up.
-    profiles: dict[int, Floats] = field(default_factory=dict)  # For small buffers, the gain from each count.
+    saturated: Flags  # The nodes that are not filling, and yet cannot keep up.
+    profiles: dict[int, Floats] = field(default_factory=dict)  # For small buffers, z as a function of the count.
 
 
 class Limits(NamedTuple):
-    """What holds down, or up, the gain of a node that is not pumped."""
+    """The constraints on the factor z of a node that is not filling."""
 
     caps: Floats
     drains: Floats  # The net rate at which the node may run down the customers that it starts with.
@@ -50,16 +56,16 @@ class Limits(NamedTuple):
 
 class _Response(NamedTuple):
     factors: Floats
-    outputs: Floats  # Busy servers over the gain of the customer they serve.
+    outputs: Floats  # E[busy servers / z].
     busy: Floats
-    passes: Floats  # How much of a rise in the onward worth shows in the gain, ...
-    carries: Floats  # ... and of a rise in the inflow shows in the outflow.
+    passes: Floats  # dz / d(onward), for the Newton step.
+    carries: Floats  # d(outflow) / d(inflow), likewise.
     saturated: Flags
     profiles: dict[int, Floats]
 
 
 class MeanField:
-    """The twists of one model, within the phases that `within` marks. `servers` must be finite."""
+    """The tilts of one model, within the phases that `within` marks. `servers` must be finite."""
 
     def __init__(
         self, moves: Moves, within: Flags, servers: Floats, capacity: Floats, check: Callable[[], None] = lambda: None
@@ -74,7 +80,7 @@ class MeanField:
         self.plain = self.tilt(np.zeros(self.size), self.free)
 
     def root(self, filling: Flags, limits: Limits, tolerance: float = TOLERANCE) -> ProductTilt:
-        """Return the twist with the largest common gain at the pumped nodes whose growth is not positive."""
+        """Return the tilt with the largest common z at the filling nodes whose growth is not positive."""
         from scipy.optimize import brentq
 
         last = self.plain
@@ -87,12 +93,14 @@ class MeanField:
         def settled(exponent: float) -> ProductTilt:
             return self.tilt(np.where(filling, math.exp(exponent), 0.0), limits, last)
 
-        # The search starts from the root of a Jackson network, which it often need not leave.
+        # The search starts from the root of a Jackson network, which it often need not leave. It keeps away from
+        # the trivial root theta = 0, near which the growth is lost in rounding.
         top, bottom = math.log(MOST_FACTOR), 1e-7
         guess = min(max(math.log(self.inverse_loads()[filling].min()), 1e-3), top)
         here = growth(guess)
         if abs(here) < 1e-9 * last.inflows[filling].sum():
             return last
+        # Bracket the root. The steps, a rule of thumb, start small as it is usually near, and lengthen in case not.
         there, step = here, 1.5 if here < 0 else 1 / 1.5
         while (here < 0) == (there < 0):
             if guess == (top if here < 0 else bottom):
@@ -108,10 +116,12 @@ class MeanField:
         return np.clip(ratios, 1 / MOST_FACTOR, MOST_FACTOR)
 
     def tilt(self, fixed_factors: Floats, limits: Limits, guess: ProductTilt | None = None) -> ProductTilt:
-        """Return the twist in which node i has the gain `fixed_factors[i]`, or finds its own where that is 0."""
+        """Return the tilt with z = `fixed_factors` where those are positive, and a self-consistent z elsewhere."""
         ones = np.ones(len(self.generator))
         phases = guess.phases if guess else perron(self.generator, ones, self.check)
         onward, inflows = (guess.onward, guess.inflows) if guess else (np.ones(self.size), np.zeros(self.size))
+        # Newton's method on onward = P z and the traffic equations. The limit of 12 is a rule of thumb: a tilt that has
+        # not settled by then is used as it is, which costs a simulation variance but no bias.
         for sweep in range(12):
             self.check()
             if sweep == 0 or len(ones) > 1:
@@ -121,7 +131,7 @@ class MeanField:
                 [routing @ (nodes.factors - 1) + 1 - onward, arrivals + (speeds * nodes.outputs) @ routing - inflows]
             )
             is_settled = sweep > 0 and (np.abs(unsettled) <= SETTLED * np.append(onward - 1 + TOLERANCE, inflows)).all()
-            # The outside, at index -1, is one busy server whose customers are worth 1.
+            # The outside, at index -1, is one busy server with z = 1.
             factors, outputs, busy = (np.append(values, 1.0) for values in nodes[:3])
             growths = self.base @ (outputs[self.source] * factors[self.destination] - busy[self.source])
             before, phases = phases.weights, perron(self.generator + np.diag(growths), phases.vector, self.check)
@@ -143,8 +153,8 @@ class MeanField:
     def _respond(
         self, fixed_factors: Floats, limits: Limits, onward: Floats, inflows: Floats, speeds: Floats
     ) -> _Response:
-        """Return how each node behaves by itself, given its inflow and what its customers are worth once served."""
-        # At the gain `edge` the node is always busy, and shrinks at the rate `drains`: z * inflow + drain = work / z.
+        """Return each node's factor and flows in isolation, given its inflow and `onward`."""
+        # At z = `edge` the node is always busy, and shrinks at the rate `drains`: z * inflow + drain = work / z.
         work = speeds * self.servers * onward
         edge = 2 * work / (limits.drains + np.sqrt(limits.drains**2 + 4 * inflows * work) + 1e-150)
         most = np.clip(np.minimum(edge, limits.caps), 1, MOST_FACTOR)
@@ -180,11 +190,15 @@ def switching_matrix(moves: Moves) -> Floats:
 
 
 def _small_buffer(offered: float, serving: Floats, onward: float) -> tuple[Floats, Floats]:
-    """Return the twisted law of a finite queue's count, and the gain from each count to the next."""
+    """Return the tilted stationary law of a finite queue, and its factors z(n) = g(n + 1) / g(n).
+
+    g is the Perron eigenvector of the birth-death generator with its departures weighted by `onward`. That is solved in
+    symmetric form, where the law is the eigenvector squared.
+    """
     beside = np.sqrt(offered * serving[1:] * onward)
     matrix = np.diag(beside, -1) - np.diag(serving + offered * (np.arange(len(serving)) < len(beside)))
     vector = np.abs(np.linalg.eigh(matrix)[1][:, -1])
-    # Entries far below the largest are rounding noise, so those counts borrow the nearest gain that is known.
+    # The entries have absolute errors of 1e-16 or more, so a count with one below 1e-9 borrows the nearest known z.
     known = np.flatnonzero(np.minimum(vector[1:], vector[:-1]) > 1e-9)
     if not len(known):
         return vector**2, np.full(len(beside), onward if vector[0] > 0.5 else 1.0)
@@ -196,7 +210,9 @@ def _through(links: Floats, amounts: Floats) -> Floats:
     """Solve x = amounts + links @ x."""
     if not amounts.any() or not links.any():
         return amounts
+    # The 1e-14 keeps the matrix regular if the links form a closed loop.
     equations = (1 + 1e-14) * np.eye(len(links)) - links
+    # A rule of thumb: a sparse solve repays its overhead only on a large matrix with few entries in a row.
     if len(links) < 200 or np.count_nonzero(links) > 10 * len(links):
         return np.asarray(np.linalg.solve(equations, amounts), dtype=float)
     from scipy.sparse import csc_array

@@ -1,4 +1,4 @@
-"""The dominant eigenvalue of a matrix that has no negative entry off its diagonal."""
+"""The Perron root and eigenvectors of a Metzler matrix: one that has no negative entry off its diagonal."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -8,25 +8,29 @@ import numpy as np
 from rareq.arrays import Floats
 
 LEAST = 1e-30
-"""The smallest entry of an eigenvector, relative to the largest. A reducible matrix would have zeros."""
+"""The floor on an eigenvector's entries, relative to the largest. A reducible matrix has zeros, and tilts divide by the
+entries. Any value will do that is negligible beside 1 and leaves the ratios far from overflow.
+"""
 
 
 class Perron(NamedTuple):
     value: float
     vector: Floats  # The right eigenvector: positive, with a mean of 1 under `weights`.
-    weights: Floats  # Left times right: the stationary law of the chain that the eigenvector twists.
+    weights: Floats  # Left times right: the stationary law of the chain tilted by `vector`.
 
 
 def perron(matrix: Floats, guess: Floats, check: Callable[[], None]) -> Perron:
     """Run Noda's (1971) inverse iteration from a positive guess.
 
-    Each shift lies above the eigenvalue, so every iterate is positive, even if the matrix is reducible.
+    The shift is the Collatz-Wielandt bound max_i (A v)[i] / v[i]. It lies above the eigenvalue, so every iterate is
+    positive, even if the matrix is reducible.
     """
     if len(matrix) == 1:
         return Perron(float(matrix[0, 0]), np.ones(1), np.ones(1))
+    # The margin, some hundreds of roundings, keeps the shifted matrix regular when the bound is tight.
     margin, ones = 1e-13 * np.abs(matrix).max() + 1e-300, np.ones(len(matrix))
     vector, bound, identity = np.maximum(guess / guess.max(), 1e-12), np.inf, np.eye(len(matrix))
-    for _ in range(60):
+    for _ in range(60):  # Only a guard: near the root, convergence is quadratic.
         check()
         # Scaled so that the iterate is all ones, which keeps its small entries accurate.
         scaled = matrix * vector / vector[:, None]
@@ -35,6 +39,7 @@ def perron(matrix: Floats, guess: Floats, check: Callable[[], None]) -> Perron:
         size = np.abs(shifted).max()
         change = np.abs(np.linalg.solve(shifted / size, ones))
         vector = np.maximum(vector * change / (vector * change).max(), 1e-250)
+        # Stop when the bound stalls, or the vector moves by under 0.1%: the error of the value is of second order.
         if previous - bound < 10 * margin or change.max() < 1.001 * change.min():
             break
     weights = np.abs(np.linalg.solve(shifted.T / size, ones)) * (change / change.max())

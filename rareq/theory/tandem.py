@@ -1,7 +1,7 @@
 """Large deviations of the second buffer in a two-node tandem (Miretskiy, Scheinhardt and Mandjes 2009).
 
-A state (x, y) is scaled by the level. A tilt (u, v) values a customer at u in the first node and v in the second, so
-it turns the rates into arrival * u, first * v / u and second / v.
+A state (x, y) is scaled by the level. A tilt (u, v) has the factor z = u at the first node and v at the second, so it
+turns the rates into arrival * u, first * v / u and second / v. A cost is a decay rate: -log(probability) / level.
 """
 
 import math
@@ -14,6 +14,9 @@ from rareq.model.features import JACKSON, PHASES, has_only
 from rareq.model.modulated import Model, phases_of
 
 GRID = 8_192
+"""Values of u between which `direct_tilt` interpolates. The number is generous rather than tuned: v is computed from u,
+so a coarser grid would still keep the total rate, and only turn the drift a little.
+"""
 
 
 def is_tandem(model: Model) -> bool:
@@ -55,9 +58,11 @@ class Tandem(NamedTuple):
         arrival, first, second = self
         if second <= first:
             return second / arrival, second / arrival
-        # The first queue has no drift, and the total rate is kept. The other root of that lies above this bracket.
+        # The first queue has no drift and the total rate is kept if ratio = 1 / v solves 2
+        # sqrt(arrival * first / ratio) + second * ratio = arrival + first + second. A second, spurious root lies above
+        # this bracket.
         low, high = 4 * arrival * first / sum(self) ** 2, (arrival * first / second**2) ** (1 / 3)
-        for _ in range(64):
+        for _ in range(64):  # Enough halvings to exhaust a double's digits.
             ratio = math.sqrt(low * high)
             if 2 * math.sqrt(arrival * first / ratio) + second * ratio > sum(self):
                 low = ratio
@@ -74,7 +79,7 @@ class Tandem(NamedTuple):
         return u, self._partner(u)
 
     def _partner(self, u: Floats) -> Floats:
-        """Return the v that keeps the total rate."""
+        """Return the larger root v of arrival * u + first * v / u + second / v = arrival + first + second."""
         services = self.first + self.second - self.arrival * (u - 1)
         root = np.sqrt(np.maximum(services**2 - 4 * self.first * self.second / u, 0))
         return u * (services + root) / (2 * self.first)

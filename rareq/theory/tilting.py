@@ -1,4 +1,4 @@
-"""The twists that fill the nodes of a Markov model, and the rate at which its overflow probability decays."""
+"""The exponential tilts that fill the nodes of a Markov model, and the decay rate of its overflow probability."""
 
 import math
 from collections.abc import Callable
@@ -15,11 +15,16 @@ from rareq.model.structure import visited_phases
 from rareq.theory.meanfield import Limits, MeanField, ProductTilt
 
 MOST_ROOTS = 40
-"""Of the nodes of a modulated network, this many get a decay rate that allows for the bursts."""
+"""Of the nodes of a modulated network, only this many, the most loaded, get a decay rate that allows for bursts. Each
+costs a root search over the whole network. A rule of thumb: with too few, a bursty bottleneck can be overlooked.
+"""
 
 
 def phase_sets(switching: Floats, phase: int, most: int = 5) -> list[Flags]:
-    """Return the phases that can follow `phase`, then the smaller sets that the background chain can be caught in."""
+    """Return the phases that can follow `phase`, then the smaller sets that the background chain can be caught in.
+
+    Each set needs tilts of its own, so `most` limits the work. Its default is a rule of thumb.
+    """
     edges, phases = switching > 0, np.arange(len(switching))
     sets = [reachable(edges, phases == phase)]
     left = sets[0] & ~reachable(edges.T, phases == phase)
@@ -33,25 +38,27 @@ def phase_sets(switching: Floats, phase: int, most: int = 5) -> list[Flags]:
 def useful_servers(moves: Moves, cycle: Cycle) -> Floats:
     """Return the servers that can be busy on the way to the level, which are finitely many."""
     highest = cycle.target.ceilings[cycle.target.in_level].max()
+    # The last bound only stands in for infinity, at a node that has no other: 1000 is meant to be out of reach.
     return np.minimum.reduce([moves.servers, moves.capacity, cycle.target.ceilings, cycle.start + 1000 * highest])
 
 
 def effective_inverse_loads(field: MeanField) -> Floats:
-    """Return the factor by which each node's stationary law falls for each customer, once all its servers are busy."""
+    """Return the limit of pi(n) / pi(n + 1) for each node's stationary law pi: 1 / load, unless rates are modulated."""
     inverse_loads = field.inverse_loads()
     if len(field.generator) > 1:
         limits = field.free._replace(caps=inverse_loads.copy())
         for node in np.argsort(inverse_loads, kind="stable")[:MOST_ROOTS]:
             if inverse_loads[node] > 1:
+                # Three digits of theta will do, as these ratios are approximate anyway.
                 inverse_loads[node] = field.root(np.arange(field.size) == node, limits, 1e-3).factors[node]
     return inverse_loads
 
 
 def limits_for(field: MeanField, cycle: Cycle, inverse_loads: Floats, filling: Flags) -> Limits:
-    """Return the limits under which the pumped nodes fill before the watched ones have emptied."""
+    """Return the limits on z under which the filling nodes overflow before the `until_empty` nodes have emptied."""
     limits = field.free
     if (cycle.until_empty & ~filling).any():
-        # The pumped nodes may stay empty while another fills, so no customer there is worth more than it cost.
+        # The filling nodes may stay empty while another builds a backlog, at log(1 / load) a customer: z <= 1 / load.
         limits = limits._replace(caps=inverse_loads)
     if not (cycle.until_empty & filling).any():
         cheapest = np.arange(field.size) == np.where(cycle.until_empty, inverse_loads, math.inf).argmin()
@@ -60,7 +67,10 @@ def limits_for(field: MeanField, cycle: Cycle, inverse_loads: Floats, filling: F
 
 
 def time_to_fill(field: MeanField, tilt: ProductTilt, filling: Flags, missing: float) -> float:
-    """Return how long the pumped nodes take, under the twist, to gain the customers that are missing."""
+    """Return the fluid time to overflow under the tilt: `missing` over the drift of the filling nodes.
+
+    With little drift it is the diffusive time, missing^2 / arrival rate.
+    """
     arriving = tilt.inflows * tilt.factors
     drift = (arriving - tilt.speeds * field.servers * tilt.onward / tilt.factors)[filling].sum()
     return float(missing / max(drift, arriving[filling].sum() / missing, 1e-100))
@@ -69,19 +79,22 @@ def time_to_fill(field: MeanField, tilt: ProductTilt, filling: Flags, missing: f
 def filling_tilt(
     field: MeanField, cycle: Cycle, inverse_loads: Floats, filling: Flags, missing: float
 ) -> tuple[ProductTilt, Limits]:
-    """Return the twist that fills the pumped nodes, helped by the customers who start at the others."""
+    """Return the tilt that takes the filling nodes to their level, helped by any starting backlog upstream."""
     limits = limits_for(field, cycle, inverse_loads, filling)
     tilt = field.root(filling, limits)
+    # A rule of thumb: one or two customers are too few to treat as a fluid, or to repay the search below.
     backlog = np.where(~filling & (tilt.onward > 1) & (cycle.start > 2), cycle.start, 0)
     if not backlog.any():
         return tilt, limits
 
-    # However long the backlog is taken to last, the twist bounds the probability. The least bound is the tightest.
+    # Each time over which the backlog may drain gives a Chernoff bound, and the least is the tightest:
+    # log P <= backlog @ theta - missing * theta[filling], with theta = log z.
     def lasting(time: float) -> tuple[float, float, ProductTilt, Limits]:
         draining = limits._replace(drains=backlog / time)
         found = field.root(filling, draining, 1e-4)
         return backlog @ np.log(found.factors) - missing * math.log(found.factors[filling][0]), time, found, draining
 
+    # Search a grid of ratio 3 around the time to serve the backlog, then refine by about 3^(1/2), 3^(1/4), 3^(1/8).
     served = (backlog / tilt.speeds / np.minimum(field.servers, np.maximum(backlog, 1))).max()
     times = [*(served * 3.0 ** np.arange(-3, 3)), time_to_fill(field, tilt, filling, missing)]
     best = min(map(lasting, times), key=lambda option: option[0])
@@ -93,7 +106,7 @@ def filling_tilt(
 def filling_together(
     field: MeanField, cycle: Cycle, inverse_loads: Floats, missing: float
 ) -> tuple[Flags, ProductTilt, Limits]:
-    """Return the counted nodes, of those without a capacity, that are the likeliest to hold a shared level."""
+    """Return the nodes in a shared level, of those without a capacity, that are the likeliest to hold it."""
     order = [
         i
         for i in np.argsort(inverse_loads, kind="stable")
@@ -104,6 +117,7 @@ def filling_together(
     # Queues that grow in the same phases can fill more cheaply together than any does alone.
     for node in order[1:MOST_ROOTS] if len(field.generator) > 1 else []:
         factor, more = tilt.factors[order[0]], filling | (np.arange(field.size) == node)
+        # The margin, 10 times the root's tolerance, keeps numerical error from adding a node.
         if factor > 1 and field.tilt(more * factor, limits, tilt).growth > tilt.growth + 1e-5 * tilt.inflows.max():
             filling, (tilt, limits) = more, filling_tilt(field, cycle, inverse_loads, more, missing)
     return filling, tilt, limits
@@ -141,6 +155,7 @@ def busy_cycle_decay(overflow: Overflow, check: Callable[[], None] = lambda: Non
     """
     model, cycle = overflow.network, cycle_of(overflow)
     moves, within = moves_of(model), visited_phases(model, overflow.phase)
+    # `MeanField` needs finitely many servers, so 1e15 stands in for infinity.
     servers, highest = np.minimum(moves.servers, 1e15), float(cycle.target.ceilings[cycle.target.in_level].max())
     if moves.shortest:
         field = pooled_field(moves, within, servers, check)
