@@ -1,4 +1,4 @@
-"""Nested dissection: an order of elimination that keeps the chain sparse for as long as it can."""
+"""Nested dissection (George 1973): an order of elimination that keeps the chain sparse for as long as it can."""
 
 import numpy as np
 
@@ -6,7 +6,8 @@ from libc.stdint cimport int32_t, int64_t
 
 from rareq.reference.pace cimport pace
 
-cdef Py_ssize_t SMALL = 16  # So few states are cheaper to eliminate as one group than as several.
+# So few states form one group. They fill one panel of the elimination, and smaller fronts would be mostly overhead.
+cdef Py_ssize_t SMALL = 16
 
 
 cdef class _Dissection:
@@ -18,7 +19,7 @@ cdef class _Dissection:
     cdef Py_ssize_t work
 
     cdef (Py_ssize_t, int32_t) best_cut(self, Py_ssize_t first, Py_ssize_t last) except *:
-        """Return the axis and height of the plane with the fewest states for the pairs that it parts; -1 if none."""
+        """Return the axis (-1 if none) and coordinate of the separator that maximises below * above / its size."""
         cdef Py_ssize_t axis, k, below, above, best_axis = -1
         cdef int32_t low, high, height, best_height = 0
         cdef double merit, best = 0
@@ -32,6 +33,7 @@ cdef class _Dissection:
             below = 0
             for height in range(low, high + 1):
                 above = last - first - below - self.histogram[height]
+                # The 0.5 keeps the merit of an empty separator finite.
                 merit = <double> below * above / (self.histogram[height] + 0.5)
                 if merit > best:
                     best, best_axis, best_height = merit, axis, height
@@ -40,7 +42,7 @@ cdef class _Dissection:
         return best_axis, best_height
 
     cdef int split(self, Py_ssize_t first, Py_ssize_t last) except -1:
-        """Order a range as the states below a plane, those above it, and those on it."""
+        """Order a range as the states below a separating plane, those above it, and those on it."""
         cdef Py_ssize_t axis = -1, k, below = first, above = first, on = last
         cdef int32_t height = 0, state
         if last - first > SMALL:
@@ -74,7 +76,9 @@ def dissect(heights, Py_ssize_t kept, clock):
     cdef _Dissection truncations = _Dissection()
     size = heights.shape[1]
     order = np.roll(np.arange(size, dtype=np.int32), -kept)
-    truncations.heights, truncations.order, truncations.spare, truncations.ends, truncations.clock = heights, order, np.empty_like(order), [0], clock
+    truncations.heights, truncations.order, truncations.spare, truncations.ends, truncations.clock = (
+        heights, order, np.empty_like(order), [0], clock
+    )
     truncations.histogram = np.zeros(int(heights.max()) + 1, dtype=np.int64)
     truncations.split(0, size - kept)
     return order, np.array(truncations.ends + [size] * (kept > 0), dtype=np.int64)

@@ -1,7 +1,7 @@
 """Multifrontal elimination without subtraction, after Grassmann, Taksar and Heyman (1985).
 
-Removing a state from a chain sends the moves into it on to where it leads. Its pivot is then the sum of its remaining
-rates, where LU would take a difference, so every result is accurate in relative terms however stiff the chain.
+Removing state k censors the chain: q(i, j) += q(i, k) q(k, j) / pivot. The pivot is the sum of k's remaining rates,
+where LU would take a difference, so every result is accurate in relative terms however stiff the chain.
 """
 
 import numpy as np
@@ -15,8 +15,10 @@ from rareq.reference.wide cimport (
 )
 
 cdef enum:
-    PANEL = 16  # States that are eliminated in one pass over a front.
-    STRIP = 8  # Columns whose sums are held in registers.
+    # States that are eliminated in one pass over a front. A rule of thumb: fewer mean more passes, and more mean more
+    # work within the panel, which is not vectorised.
+    PANEL = 16
+    STRIP = 8  # Columns whose sums are held in registers: the four pairs of `multiply_strip`.
 
 # Left to itself the compiler vectorises this along the wrong axis, which is three times as slow.
 cdef extern from *:
@@ -35,8 +37,8 @@ cdef extern from *:
     void multiply_strip(double *sums, const double *vector, const double *strip, Py_ssize_t rows)
 
 cdef const double FLUSHED = 1e-150  # No product of two scaled entries above this underflows.
-cdef const double TRUSTED = 1e-125  # A sum of such products above this has lost nothing to flushing.
-cdef const double CLEAR = 1e-9  # A pivot found by subtraction is mostly rounding error below this.
+cdef const double TRUSTED = 1e-125  # Flushing takes at most PANEL * FLUSHED from a sum, far below rounding here.
+cdef const double CLEAR = 1e-9  # Below this, a pivot 1 - w keeps at most 7 digits, less the error already in w.
 
 
 cdef class _Front:
@@ -187,7 +189,7 @@ cdef class _Elimination:
         return front
 
     cdef int normalise(self, _Front front, Py_ssize_t k) except -1:
-        """Turn row k into the chances of where the state leads once it is left for good."""
+        """Divide row k by its pivot, which gives the jump probabilities of the censored chain."""
         cdef Wide *row = front.row(k)
         cdef Wide pivot = zero()
         cdef Py_ssize_t j
@@ -241,7 +243,7 @@ cdef class _Elimination:
                 self.packed[(j - last) // STRIP, k - first, (j - last) % STRIP] = _scaled(front.row(k)[j], factor)
 
     cdef void update(self, _Front front, Wide *row, Py_ssize_t first, Py_ssize_t last) noexcept:
-        """Send a row's moves into the panel on to where the panel leads. Nearly all of the time goes here."""
+        """Add sum_k q(i, k) p(k, j) over the panel's states k to row i. Nearly all of the time goes here."""
         cdef Py_ssize_t strip, j, k, width = front.width
         cdef Wide factor, largest = zero()
         cdef double[PANEL] into

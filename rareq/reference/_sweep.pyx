@@ -1,7 +1,7 @@
 """Symmetric Gauss-Seidel sweeps, written for what each sweep adds to the solution.
 
-One increment is a fixed matrix without negative entries times the last. So nothing is subtracted, and if no increment
-exceeds r times the one before, none ever will: the rest of the sum is bounded by a geometric series.
+The increments obey d' = T d for a fixed matrix T >= 0, so nothing is subtracted. If d' <= r d in every state, the same
+holds for all later increments (Collatz-Wielandt), and for r < 1 they sum to at most d' r / (1 - r). Likewise for >=.
 """
 
 import numpy as np
@@ -14,7 +14,7 @@ from rareq.reference.wide cimport Wide, add, inverse, logarithm, narrow, plus, t
 
 
 cdef class _Triangle:
-    """The chances of the moves to earlier states, or to later ones."""
+    """The jump probabilities of the moves to earlier states, or to later ones."""
 
     cdef int64_t[::1] starts
     cdef int32_t[::1] targets
@@ -40,7 +40,7 @@ cdef class _Triangle:
 cdef inline Wide _mean(
     const int64_t *starts, const int32_t *targets, const double *chances, const Wide *values
 ) noexcept:
-    """Return the sum over one row of chance times value."""
+    """Return the sum over one row of probability times value."""
     cdef Py_ssize_t move
     cdef double total = 0
     cdef int64_t exponent, mixed = 0

@@ -1,4 +1,4 @@
-"""A finite Markov chain that escapes in the end, as the solvers read it."""
+"""A finite absorbing Markov chain, as the solvers read it. To escape is to be absorbed."""
 
 import math
 from bisect import bisect_left
@@ -15,7 +15,9 @@ from rareq.clock import Clock
 from rareq.reference.cost import Size
 
 WALK = 20_000
-"""Steps that are taken to find a state that the chain often visits."""
+"""Steps that are taken to find a regeneration state. A rule of thumb: enough to leave the start and revisit the common
+states, and few enough for a Python loop. A poor choice slows the sweeps, but does not change the answer.
+"""
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +32,7 @@ class Chain:
     targets: NDArray[np.int32]
     rates: Floats
     escapes: Floats | None
-    counts: NDArray[np.integer]  # (states, nodes). They guide the order of work, and affect only its speed.
+    counts: NDArray[np.integer]  # (states, nodes). They set the order of work, and affect only its speed.
     sweeps: float = math.inf  # A guess at how many Gauss-Seidel needs.
 
     @cached_property

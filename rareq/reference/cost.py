@@ -1,4 +1,8 @@
-"""What a solve costs, in nominal seconds: counted from its size, never measured, so that decisions repeat."""
+"""What a solve costs, in nominal seconds: counted from its size, never measured, so that decisions repeat.
+
+The coefficients in `Size` are rough seconds on one core, or bytes, for each unit of work. They only choose between
+solvers and decide what is refused, so an error in them costs time and not accuracy.
+"""
 
 import math
 from dataclasses import dataclass
@@ -6,10 +10,15 @@ from dataclasses import dataclass
 from rareq.errors import TooLargeError
 
 MAX_STATES = 6_000_000
+"""About what fits in `MAX_BYTES` at ten moves a state. It admits four nodes that share a level of 100: 4.4 million."""
 MAX_BYTES = 2.5e9
+"""A policy, meant to leave room on an ordinary laptop."""
 MAX_SECONDS = 600.0
+"""A policy: beyond ten minutes, simulation is the better tool."""
 MAX_FRONT = 7_000
-"""The most states in a dense part of the elimination."""
+"""The most states in a dense front of the elimination. It then takes 16 * 7,000^2 bytes = 0.8 GB and the stored factors
+twice that, which together come to about `MAX_BYTES`.
+"""
 
 
 def refusal(reason: str) -> TooLargeError:
@@ -60,7 +69,7 @@ class Size:
     def elimination_seconds(self) -> float:
         """The chain is a row of blocks, and each costs the cube of its cross-section."""
         section = self.states / self.longest
-        if section > MAX_FRONT / 3:
+        if section > MAX_FRONT / 3:  # A front holds a separator, and those on either side of it.
             return math.inf
         return 2e-4 + 5e-6 * self.states + 5e-8 * section**3 * self.longest / self.second
 
@@ -70,6 +79,7 @@ class Size:
         return 5e-6 + 2.5e-8 * self.states + 4e-9 * self.moves
 
     def iteration_seconds(self, rewards: int, rough: int) -> float:
+        # A rough reward needs under two digits in place of nine. A third of the sweeps is a cautious rule of thumb.
         return (rewards + rough / 3) * self.sweeps * self.sweep_seconds
 
     def seconds(self, rewards: int, rough: int = 0) -> float:

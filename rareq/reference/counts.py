@@ -1,4 +1,4 @@
-"""How many events of a Poisson process fall within one random time."""
+"""The mixed Poisson law of the events within a random time T: P(N = k) = E[exp(-rate T) (rate T)^k / k!]."""
 
 import math
 
@@ -10,7 +10,7 @@ from rareq.model.distributions import Deterministic, Distribution, Erlang, Gamma
 
 
 def span(law: Distribution, rate: float) -> float:
-    """Return a number of events over which the chances, from any count on, fall to nothing."""
+    """Return a number of events over which the probabilities, from any count on, become negligible."""
     mean, burst = rate * law.mean, 0.0
     match law:
         case Uniform(high=high):
@@ -19,6 +19,8 @@ def span(law: Distribution, rate: float) -> float:
             burst = mean / shape
         case Hyperexponential(probabilities=chances, means=means):
             burst = rate * max(time for chance, time in zip(chances, means, strict=True) if chance)
+    # 12 standard deviations cover a normal tail to exp(-72), and 60 * (1 + burst) a geometric one to exp(-60). Both are
+    # far below a double's precision, exp(-36).
     return mean + 12 * math.sqrt(mean * (1 + burst)) + 60 * (1 + burst)
 
 
@@ -58,8 +60,10 @@ def _negative_binomial(shape: float, scale: float, length: int) -> Floats:
 
 
 def _uniform(low: float, width: float, length: int, clock: Clock) -> Floats:
-    """Average the Poisson chances over their mean, which gives a difference between two of their sums."""
-    if width < min(1, low / 100):  # That difference would cancel, but the chances barely vary.
+    """Return the logs of (F_k(low) - F_k(low + width)) / width, where F_k(m) = P(Poisson(m) <= k)."""
+    # Over so narrow a range the difference would cancel. The Poisson probabilities barely vary there, so integrate them
+    # by Gauss-Legendre: 12 points are exact to degree 23.
+    if width < min(1, low / 100):
         logs = np.full(length, -math.inf)
         for point, weight in zip(*np.polynomial.legendre.leggauss(12), strict=True):
             clock.check()

@@ -6,8 +6,9 @@ from rareq.arrays import Floats
 from rareq.reference.chain import Chain
 
 ACCURACY = 1e-10
+"""The largest relative error bound that is accepted: a tenth of the tolerance of the sweeps."""
 RANGE = 1e250
-"""A value within this factor of 1 has lost nothing to components that underflowed on the way."""
+"""A value within this factor of 1 has lost nothing to underflow on the way, which begins 58 orders further out."""
 
 
 def factorised_logs(chain: Chain, rewards: Floats, wanted: int, rough: int) -> Floats | None:
@@ -33,11 +34,12 @@ def factorised_logs(chain: Chain, rewards: Floats, wanted: int, rough: int) -> F
     values = factors.solve(rewards)
     if not ((values >= 0) & (values < RANGE)).all():
         return None
-    # Weights, unlike chances, can multiply a value that underflowed back into range.
+    # Weights, unlike probabilities, can multiply a value that underflowed back into range.
     if chain.escapes is None and (values[np.diff(chain.starts) > 0] < 1 / RANGE).any():
         return None
 
-    # The inverse has no negative entry, so it turns a bound on each residual into a bound on each error.
+    # The inverse has no negative entry, so |error| <= A^-1 |residual| in each component. The 4e-16, about two
+    # machine epsilons, allows for the rounding of the residual itself.
     outflows = totals[:, None] * values
     errors = factors.solve(np.abs(rewards + moves @ values - outflows) + 4e-16 * outflows)
     values, errors, answers = values[:wanted], errors[:wanted], slice(max(rewards.shape[1] - rough, 1))

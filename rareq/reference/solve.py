@@ -1,4 +1,4 @@
-"""The expected rewards that a finite Markov chain collects before it escapes."""
+"""The expected rewards v of a finite Markov chain until absorption, from the first-step equations -Q v = reward."""
 
 import math
 
@@ -15,16 +15,22 @@ from rareq.reference.cost import MAX_FRONT, Budget, refusal
 from rareq.reference.factorise import factorised_logs
 
 ONE_CALL = 0.1
-"""Nominal seconds of elimination up to which SciPy does it. Its call cannot be interrupted."""
+"""Nominal seconds of elimination up to which SciPy does it. Its call cannot be interrupted, so it must be brief."""
 
 TOLERANCE, ROUGH = 1e-9, 0.05
-"""The relative distance between the bounds at which sweeps stop: for answers, and for mere checks."""
+"""The relative distance between the bounds at which sweeps stop: for answers, and for truncation errors. The first is a
+tenth of the change at which truncations count as settled. The second need only give an order of magnitude.
+"""
 
 BATCH = 6
-"""Double sweeps between two looks at the bounds."""
+"""Double sweeps between two looks at the bounds. A rule of thumb: a look costs a pass over the states, and a longer
+batch overshoots by more.
+"""
 
 FEW = 64
-"""So many states can be left to the end of the elimination, which saves keeping its factors."""
+"""So many wanted states can be left to the end of the elimination, which saves keeping its factors. A rule of thumb:
+they can widen every front, so many more would cost more than they save.
+"""
 
 
 def log_values(chain: Chain, rewards: Floats, wanted: int, clock: Clock, budget: Budget, rough: int = 0) -> Floats:

@@ -1,4 +1,8 @@
-"""Where to cut the nodes that nothing else bounds, and the check that the cuts do not matter."""
+"""Where to truncate the nodes that nothing else bounds, and the check that the truncation error is negligible.
+
+The level is no safe bound. In the tandem with rates (0.3, 0.33, 0.37) and a level of 100 at the second node, truncating
+the first at 64, 128 and 256 makes the probability too low by 54%, 1.2% and 1e-7.
+"""
 
 import math
 from collections.abc import Callable
@@ -12,29 +16,35 @@ from rareq.reference.cost import Budget, refusal
 from rareq.reference.space import Space
 
 FIRST_MARGIN = 16.0
-"""How far above its start a node is cut at first."""
+"""How far above its start a node is truncated at first. A rule of thumb: low, so that the first trial is cheap."""
 
 HARMLESS = math.log(1e-10)
-"""A cut that turns away fewer customers than this, in relation to the answer, needs no check."""
+"""A truncation that turns away fewer customers than this, in relation to the answer, needs no check. It is a hundredth
+of `SETTLED`, as that count only estimates the error.
+"""
 
 SETTLED = 1e-8
-"""A doubling of the cuts that changes the answer by less is the last."""
+"""A doubling of the margins that changes the log answer by less is the last. It is ten times the tolerance of the
+sweeps, so that their error cannot keep the doubling going.
+"""
 
 CLOSE = 1e-4
-"""After a smaller change a short step confirms the answer, as a doubling about squares the error."""
+"""After a smaller change a short step confirms the answer. A doubling about squares the error, hence sqrt(SETTLED)."""
 
 LONG_SHOT = 2.0
-"""The nominal seconds for trying low cuts when the loads call for some that are out of reach."""
+"""The nominal seconds for trying low truncations when the loads call for some that are out of reach. A rule of thumb:
+the loads can be pessimistic, but a refusal should come quickly.
+"""
 
 Trial = Callable[[Floats], tuple[float, Floats]]
-"""Maps the walls to a log answer and, for each node that is cut, the log of the relative harm that this can do."""
+"""Maps the bounds to a log answer and, for each truncated node, the log of its relative truncation error."""
 
 
 def settle(space: Space, trial: Trial, rewards: int, budget: Budget, *, bounded: bool = False) -> float:
-    """Raise the cuts until they do not matter, and return the log answer.
+    """Raise the truncations until they do not matter, and return the log answer.
 
-    `rewards` is how many a trial solves for, apart from those of the cuts. With `bounded`, harm that grows with the
-    cuts means that attempts run off to where they cannot be followed, so a steady answer is not yet trusted.
+    `rewards` is how many a trial solves for, apart from the truncation errors. With `bounded`, an error that grows with
+    the margins means that paths drift off to infinity, so a steady answer is not yet trusted.
     """
     truncated = space.truncated(space.bounds(FIRST_MARGIN))
     hopeless = len(truncated) and _seconds(space, _likely_margins(space), rewards) > budget.left > LONG_SHOT
@@ -48,7 +58,7 @@ def settle(space: Space, trial: Trial, rewards: int, budget: Budget, *, bounded:
 
 
 def planned_seconds(space: Space, rewards: int) -> float:
-    """Return the nominal cost of `settle`, if the cuts end where the loads suggest."""
+    """Return the nominal cost of `settle`, if the truncations end where the loads suggest."""
     if not len(space.truncated(space.bounds(FIRST_MARGIN))):
         return _seconds(space, FIRST_MARGIN, rewards)
     # The last trial can overshoot twofold, and those before it can cost twice as much as it does.
@@ -67,17 +77,20 @@ def _raise_truncations(space: Space, trial: Trial, rewards: int, budget: Budget,
         value, truncation_errors[truncated] = trial(bounds)
         doubtful = truncation_errors > HARMLESS
         change = 0.0 if value == last_value else abs(value - last_value)
+        # The 0.1 is twice the tolerance to which the errors are solved, so a smaller rise may be noise.
         runs_off = bounded and (truncation_errors > last_errors + 0.1)[doubtful].any()
         steady = change < SETTLED * (growth - 1) and not runs_off and (margins >= deep)[doubtful].all()
         if steady or not doubtful.any():
             return value
 
+        # The short step of a quarter is a rule of thumb. The test above scales `SETTLED` to the step that was taken.
         higher = margins * (1.25 if change < CLOSE and not runs_off else 2)
         if not math.isnan(last_value):
             falls = _falls(truncation_errors, last_errors, margins - last_margins)
-            # No cut is accepted before it is either deep or harmless.
+            # No truncation is accepted before it is either deep or harmless.
             higher = np.maximum(higher, np.minimum(deep, _harmless(margins, truncation_errors, falls)))
-            # One step to where the cuts need no check can be cheaper than a step and its check.
+            # One step to where the truncations need no check can be cheaper than a step and its check. As a rule of
+            # thumb, those two cost 2.5 times the states of the step alone.
             safe = np.minimum(
                 _harmless(margins, truncation_errors, np.minimum(falls, _decays(space))),
                 np.maximum(space.tops - space.floors, 1),
@@ -95,16 +108,17 @@ def _seconds(space: Space, margins: Floats | float, rewards: int) -> float:
 
 
 def _likely_margins(space: Space) -> Floats:
+    # A geometric tail falls by exp(-25) = 1e-11 over this distance, which is just past `HARMLESS`.
     return np.ceil(np.maximum(FIRST_MARGIN + 25 / _decays(space), space.deep_margins))
 
 
 def _decays(space: Space) -> Floats:
-    """Return by how much the log of a node's chance to reach a count falls with each customer, as its load has it."""
+    """Return |log load|: the decay rate, per customer, of each node's probability of reaching a count."""
     return np.maximum(np.abs(np.log(np.clip(space.loads, 1e-9, 1e9))), 1e-9)
 
 
 def _falls(truncation_errors: Floats, last_errors: Floats, steps: Floats) -> Floats:
-    """Return by how much the log harm fell for each customer that the cut rose; 0 if it did not."""
+    """Return the fall of each log truncation error per unit of margin; 0 if it did not fall."""
     falls = np.zeros(len(truncation_errors))
     fell = np.isfinite(truncation_errors) & np.isfinite(last_errors) & (truncation_errors < last_errors) & (steps > 0)
     falls[fell] = (last_errors[fell] - truncation_errors[fell]) / steps[fell]
@@ -112,14 +126,14 @@ def _falls(truncation_errors: Floats, last_errors: Floats, steps: Floats) -> Flo
 
 
 def _harmless(margins: Floats, truncation_errors: Floats, falls: Floats) -> Floats:
-    """Return the margins at which the cuts become harmless, with a little to spare."""
+    """Extrapolate to the margins at which the errors reach `HARMLESS`, with a factor exp(3) = 20 to spare."""
     return margins + np.divide(
         truncation_errors - HARMLESS + 3, falls, out=np.full(len(falls), math.inf), where=falls > 0
     )
 
 
 def _blame(space: Space, truncated: Ints) -> str:
-    """Name an overloaded node among those that are cut."""
+    """Name an overloaded node among those that are truncated."""
     for node in truncated[space.loads[truncated] > 1 - 1e-6][:1].tolist():
         name, load = label(space.model.names, node), space.loads[node]
         return f"The queue at {name} is overloaded, with a load of {load:.4g}, and nothing bounds it. "

@@ -15,14 +15,20 @@ from rareq.reference.space import FAIL, HIT, Search, Space
 from rareq.reference.truncation import settle
 
 ROWS = 4096
-"""States that the tilt is given at once."""
+"""States that the tilt is given at once. A rule of thumb: more would delay the clock, and fewer add calls."""
 
 RUNAWAY = 8
-"""A second moment diverges if it still grows ever faster when the cuts are this many times as high as the level."""
+"""A second moment is taken to diverge if it still grows ever faster with truncations at this many times the level. A
+rule of thumb: a finite one can grow fast while they are near the level, and a later verdict needs far more states.
+"""
 
 
 def second_moment(space: Space, tilt: Tilt, clock: Clock, budget: Budget) -> float:
-    """Return the log of the mean squared weight: the first-step equations with p * p / q for each chance p."""
+    """Return log E[L^2; overflow] for the likelihood ratio L: the first-step equations with the kernel p^2 / q.
+
+    p and q are the jump probabilities of the model and of the tilt.
+    """
+    # Low levels need long queues upstream too, so the level counts as at least 32: a rule of thumb.
     far, history = RUNAWAY * max(space.depth, 32), []
 
     def trial(bounds: Floats) -> tuple[float, Floats]:
@@ -31,7 +37,7 @@ def second_moment(space: Space, tilt: Tilt, clock: Clock, budget: Budget) -> flo
         history.append(value)
         if len(history) > 2 and math.isfinite(history[-3]) and (bounds - space.start)[truncated].max(initial=0) >= far:
             value = math.inf if value - history[-2] > max(history[-2] - history[-3], 1) else value
-        # The paths that a cut ends only add to the moment, so one that is infinite stays so.
+        # The paths that a truncation ends only add to the moment, so one that is infinite stays so.
         return value, np.full(len(truncated), -math.inf if value == math.inf else 0.0)
 
     return settle(space, trial, 2, budget)
@@ -55,6 +61,7 @@ def _second_moment_within(space: Space, bounds: Floats, tilt: Tilt, clock: Clock
     totals = rates.sum(axis=1, keepdims=True)
     with np.errstate(over="ignore", divide="ignore"):
         factors = np.divide(rates, totals**2 * chances, out=np.zeros_like(rates), where=(rates > 0) & ~forbidden)
+    # The cap keeps the weights finite, and a product of two within range.
     weighted = _search(space, bounds, clock, budget, np.minimum(factors, 1e150))
     return float(log_values(replace(weighted.chain, escapes=None), weighted.tallies[:, [HIT]], 1, clock, budget)[0, 0])
 
@@ -79,9 +86,9 @@ def _search(space: Space, bounds: Floats, clock: Clock, budget: Budget, factors:
 
 
 def _tabulate(space: Space, found: Search, tilt: Tilt, clock: Clock) -> tuple[Floats, Floats]:
-    """Return the model's rate of each move in each state, and its chance under the tilt."""
+    """Return the model's rate of each move in each state, and its jump probability under the tilt."""
     moves, nodes = space.coordinates.moves, space.model.size
-    if 64 * len(found.states) * len(moves) > MAX_BYTES:
+    if 64 * len(found.states) * len(moves) > MAX_BYTES:  # Room for eight such tables of doubles.
         raise refusal(f"tabulating the tilt in its {found.chain.size} would take too much memory")
     rates, chances = np.zeros((2, len(found.states), len(moves)))
     for first in range(0, len(rates), ROWS):

@@ -1,4 +1,4 @@
-# Numbers that are not negative, with a double's precision and a range without end.
+# Extended-range floating point: numbers that are not negative, with a double's precision and a 64-bit exponent.
 
 from libc.math cimport INFINITY, log
 from libc.stdint cimport int64_t
@@ -16,7 +16,8 @@ cdef extern from *:
 
 
 # The value is mantissa * STEP ** exponent, with the mantissa in [1 / EDGE, EDGE). Steps this long leave neighbours
-# with the same exponent nearly everywhere, so that the branches below are well predicted.
+# with the same exponent nearly everywhere, so that the branches below are well predicted. Yet a product of five
+# mantissas still fits a double. NEVER is far beyond any real exponent, and thousands of it still fit an int64.
 cdef struct Wide:
     double mantissa
     int64_t exponent
