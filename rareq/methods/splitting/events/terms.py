@@ -1,4 +1,4 @@
-"""The ways in which an overflow can come about, each as one exponential piece of a guide."""
+"""The terms of an importance function g(x) = sum_k exp(offset_k + theta_k @ x): one for each way to overflow."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -14,32 +14,40 @@ from rareq.model.modulated import joins_shortest
 from rareq.model.network import Network
 
 MOST_NODES = 8
-"""Only this many nodes, the readiest to fill, get a piece of their own."""
+"""Only this many nodes, the cheapest to fill, get a term of their own. A rule of thumb: each term slows the event loop,
+and each way to overflow that has none adds variance.
+"""
 UNKNOWN_THETA = 1.0
-"""Stands in where theory finds no way to fill a node. The calibration then finds the slope."""
+"""Stands in where theory finds no way to fill a node. It only sets a scale: the calibration refits log g."""
 NEGLIGIBLE = 8.0
-"""A piece whose logarithm at the start is this far below the largest is left out."""
+"""A term whose logarithm at the start is this far below the largest is left out. Its share of g is under
+exp(-8) = 0.03%, well below the usual error of an estimate.
+"""
 CROWDED = 0.5
-"""A node whose slope in a piece is this share of its own has a long queue under the piece's twist."""
+"""A node counts as having a long queue under a term's tilt if its theta there is this share of its own, or more. A rule
+of thumb, halfway between a node that is not tilted and one that fills.
+"""
 RETURN_WORTH = 0.6
-"""The share of the first node's slope that goes to a customer who is sure to miss a deadline, found by trial."""
+"""The share of the first node's theta that goes to a customer who is sure to miss a deadline. Found by trial: 0 would
+ignore the customers who come back, and 1 would count them as back already.
+"""
 
 
 class ExponentialTerm(NamedTuple):
-    """exp(offset + slopes @ x) guesses the chance to overflow from x in one way."""
+    """exp(offset + thetas @ x) approximates the probability of overflowing from x in one way."""
 
     offset: float
     thetas: Floats
-    step: float  # The slope of the nodes that fill.
-    crowded: int  # How many nodes have long queues on the way. The guess is too high where some of them are empty.
+    step: float  # The theta of the filling nodes.
+    crowded: int  # How many nodes have long queues on the way. The term is too high where some of them are empty.
 
 
 def terms_of(network: Network, cycle: Cycle, check: Callable[[], None]) -> list[ExponentialTerm]:
-    """Return the pieces, the largest at the start first."""
+    """Return the terms, the largest at the start first."""
     level = float(cycle.target.ceilings.min())
     growth = Growth(network, level, check)
     if joins_shortest(network):
-        # A queue gains a customer only when none is shorter, so they all fill together.
+        # A customer joins a queue only when none is shorter, so they all fill together.
         total = level * network.size / (cycle.target.in_level.sum() if math.isfinite(cycle.target.total) else 1)
         theta = _usable(growth.shared(), total)
         return [ExponentialTerm(-theta * total, np.full(network.size, theta), theta, 0)]
@@ -51,20 +59,21 @@ def terms_of(network: Network, cycle: Cycle, check: Callable[[], None]) -> list[
     ranked = sorted(ways, key=at_start, reverse=True)
     likely = [term for term in ranked if at_start(term) > at_start(ranked[0]) - NEGLIGIBLE]
     distinct: dict[bytes, ExponentialTerm] = {}
+    # Terms whose thetas agree to 1% of the step would tilt alike, so only the first is kept.
     for term in [*likely, *_single_node_terms(growth, likely[0])]:
         distinct.setdefault(np.round(term.thetas / likely[0].step, 2).tobytes(), term)
     terms, step = list(distinct.values()), likely[0].step
     if isinstance(network, DeadlineTandem):
         terms = [_with_misses(network, term) for term in terms]
-    worth = np.max([term.thetas for term in terms], axis=0)
-    if ((worth < CROWDED * np.minimum(growth.own, step)) & (network.throughputs > 0)).any():
-        # Customers who bring nothing can keep the attempt alive. Until others come, there is nothing to twist.
+    largest = np.max([term.thetas for term in terms], axis=0)
+    if ((largest < CROWDED * np.minimum(growth.own, step)) & (network.throughputs > 0)).any():
+        # Customers at nodes with little theta can keep the cycle alive. A constant term leaves such states untilted.
         terms.append(ExponentialTerm(likely[0].offset + step, np.zeros(network.size), step, 0))
     return terms
 
 
 def counting_terms(cycle: Cycle) -> list[ExponentialTerm]:
-    """Return pieces that know nothing of the network, and only count the customers toward each level."""
+    """Return terms that know nothing of the network, and only count the customers toward each level."""
     if math.isfinite(cycle.target.total):
         return [
             ExponentialTerm(
@@ -85,7 +94,7 @@ def counting_terms(cycle: Cycle) -> list[ExponentialTerm]:
 
 
 def _usable(theta: float, level: float) -> float:
-    """Give even an overloaded node some slope, so that the score still tells how far a path has come."""
+    """Keep theta finite, and at least 1 / level, so that log g measures progress even at an overloaded node."""
     return UNKNOWN_THETA if theta == math.inf else max(theta, 1 / level)
 
 
@@ -96,25 +105,27 @@ def _filling(growth: Growth, wanted: Floats, offset: float) -> ExponentialTerm:
 
 
 def _single_node_terms(growth: Growth, term: ExponentialTerm) -> Iterator[ExponentialTerm]:
-    """Yield the pieces that fill one of a piece's crowded nodes, and so lead the way while the others are empty."""
+    """Yield a term for each of `term`'s crowded nodes alone. It steers the path while the others are empty."""
     crowded = np.flatnonzero((term.thetas > 0) & (term.thetas >= CROWDED * growth.own))
     for node in crowded[np.argsort(growth.own[crowded], kind="stable")][:MOST_NODES]:
         yield _filling(growth, term.thetas * (np.arange(len(term.thetas)) == node), term.offset)
 
 
 def _with_misses(network: DeadlineTandem, term: ExponentialTerm) -> ExponentialTerm:
-    """Give some worth to customers who may yet miss and come back, and do not count on a queue at the last node."""
+    """Raise theta for customers who may miss the deadline and return, and expect no long queue at the last node."""
+    # P(service > deadline) at the tilted rate mu * exp(-theta).
     slowed_miss = math.exp(-network.service_rates[-1] * network.deadline * math.exp(-term.step))
     thetas = np.maximum(term.thetas, RETURN_WORTH * slowed_miss * term.thetas[0])
     return term._replace(thetas=thetas, crowded=max(term.crowded - int(term.thetas[-1] > 0), 1))
 
 
 def _readiest(growth: Growth, nodes: Flags, needs: Floats) -> dict[int, float]:
-    """Return the slopes of the nodes that gain what they need at least cost, in that order."""
+    """Return theta for the nodes of least cost, theta * needs, the cheapest first."""
     costs = {node: growth.own[node] * needs[node] for node in np.flatnonzero(nodes).tolist()}
     thetas, least = {}, math.inf
     for node in sorted(costs, key=costs.__getitem__)[:MOST_NODES]:
-        if costs[node] > 2 * least + NEGLIGIBLE:  # Being held back only adds to the cost.
+        # `steepest` only adds to this cost. The factor 2 is a rule of thumb, as the costs are only asymptotic.
+        if costs[node] > 2 * least + NEGLIGIBLE:
             break
         thetas[node] = growth.steepest(node)
         least = min(least, thetas[node] * needs[node])
@@ -143,7 +154,7 @@ def _shared_level(growth: Growth, cycle: Cycle) -> Iterator[ExponentialTerm]:
     for node, theta in ready.items():
         only = np.arange(len(counts)) == node
         yield _filling(growth, thetas + theta * only, -thetas @ counts - theta * rest)
-    # Customers at several nodes all count: the pieces that say so take in the nodes one by one, and then all.
+    # Customers at several nodes all count: add terms for the cheapest two, three and so on, and then for all.
     theta = next(iter(ready.values()))
     groups = [np.isin(np.arange(len(counts)), list(ready)[:size]) for size in range(2, len(ready) + 1)]
     for group in [*groups, others]:

@@ -1,4 +1,8 @@
-"""The pieces of a subsolution: one for each set of nodes that may be empty on the way to the level."""
+"""The terms of a subsolution (Dupuis, Sezer and Wang 2007): one for each set of nodes that may be empty.
+
+A term g is *safe* in a state x if sum_y q(x, y) g(y) / g(x) <= sum_y q(x, y), so that its tilt does not raise the total
+rate. This is the subsolution inequality, and it can fail on the boundaries, where a node cannot serve.
+"""
 
 import math
 from collections.abc import Callable
@@ -17,32 +21,35 @@ from rareq.theory.meanfield import Limits, ProductTilt
 from rareq.theory.tilting import filling_tilt, filling_together
 
 MOST_TERMS = 64
+"""Enough for every subset of six nodes. A rule of thumb: each move costs time in proportion to the terms."""
 MOST_TARGETS = 8
+"""Of the nodes with a level of their own, this many share the terms: each gets enough for the subsets of three."""
 NEAR = 1e-4
+"""Factors within this relative distance count as equal. It is 100 times the tolerance of `MeanField.root`."""
 
 
 class BoundaryTerm(NamedTuple):
-    """A piece that is safe while certain nodes are busy."""
+    """A term that is safe while certain nodes are busy."""
 
     term: Term
-    depth: int  # How many of the main piece's nodes it lets be empty.
+    depth: int  # How many of the main term's nodes it lets be empty.
 
 
 class BoundaryTerms(NamedTuple):
     members: list[BoundaryTerm]
-    is_complete: bool  # Whether every set of nodes that needs a piece has one.
-    is_tangled: bool  # Whether feedback joins nodes that each need pieces, so that the offsets may not part them.
-    can_escape: bool = False  # Whether a watched node without a level is overloaded.
+    is_complete: bool  # Whether every set of nodes that needs a term has one.
+    is_tangled: bool  # Whether feedback joins nodes that each need terms, so the offsets may not separate them.
+    can_escape: bool = False  # Whether an `until_empty` node without a level is overloaded.
 
     def importance(self, offset: float) -> ImportanceFunction:
-        """Return the mollified subsolution in which each step in depth raises a piece by exp(offset)."""
+        """Return the mollified subsolution g = sum_k exp(offset * depth_k) * term_k."""
         return ImportanceFunction.of(
             [p._replace(log_weight=p.log_weight + offset * depth) for p, depth in self.members]
         )
 
 
 def boundary_terms_of(overflow: Overflow, moves: Moves, check: Callable[[], None]) -> BoundaryTerms:
-    """Return the pieces for a network with routing. Capacities are ignored, as a loss never raises a piece."""
+    """Return the terms for a network with routing. Capacities are ignored, as a loss never raises a term."""
     cycle, within = cycle_of(overflow), visited_phases(overflow.network, overflow.phase)
     unbounded = replace(cycle, capacity=np.full(len(cycle.start), math.inf))
     marginals = MarginalApproximation(moves, unbounded, within, check, small=False)
@@ -75,7 +82,7 @@ def _terms_for(
     phase: int,
     most: int,
 ) -> BoundaryTerms:
-    """Start from the piece that holds every node at its cap, and let go of one node at a time."""
+    """Start from the term with every z at its cap, and release one node at a time, breadth first."""
     caps = np.where(in_level, main.factors[bottleneck], main.factors)
     limits = limits._replace(caps=np.minimum(limits.caps, np.maximum(caps, 1)))
     active = (in_level | main.saturated) & (caps > 1) & ~limits.kept_busy
@@ -88,14 +95,14 @@ def _terms_for(
         if not members:
             log_weight = -float(log_product(factors[bottleneck], marginals.cycle.target.ceilings[bottleneck]))
         at_cap = active & (tilt.factors > caps * (1 - NEAR))
-        # The constant piece stands for the chance from the start, which is lower in a phase far from the bursts.
+        # The constant term stands for the chance from the start, which is lower in a phase far from the bursts.
         discount = 0.0 if at_cap.any() else math.log(min(spread(main, marginals.within)[phase], 1))
         members.append(
             BoundaryTerm(
                 Term(log_weight + discount, factors, spread(tilt, marginals.within)), int((active & ~at_cap).sum())
             )
         )
-        # The piece is unsafe where a node is empty whose customers lose worth by being served.
+        # Service at node i lowers g if z[i] > (P z)[i]. The term relies on that, so it is unsafe where i is empty.
         unsafe = np.flatnonzero(at_cap & (tilt.factors > tilt.onward * (1 + NEAR)) & ~lasting)
         is_tangled |= len(unsafe) > 1 and bool((tilt.onward[unsafe] > 1 + NEAR).any())
         for node in unsafe:

@@ -1,4 +1,7 @@
-"""The guides that splitting chooses from, the one that is usually best first."""
+"""The importance functions that splitting chooses from, the one that is usually best first.
+
+Splitting is unbiased for any g, so the constants here affect only the variance and the work.
+"""
 
 import itertools
 import math
@@ -17,29 +20,38 @@ from rareq.theory.meanfield import MOST_FACTOR, SMALL_BUFFER, Limits, ProductTil
 from rareq.theory.tilting import even_count, filling_tilt, filling_together, pooled_field, time_to_fill
 
 MOST_TARGETS = 32
-"""Of the nodes with a level of their own, this many get a twist. The piece of any other is its own count alone."""
+"""Of the nodes with a level of their own, this many get a tilt of the whole network, which costs a root search each.
+The term of any other depends on its own count alone. A rule of thumb, to bound the time to set up.
+"""
 RIVAL = 0.55
-"""A node shares a level with the bottleneck if its load is at least this part of the bottleneck's."""
+"""A node shares a level with the bottleneck if its load is at least this part of the bottleneck's. It holds n of the
+customers with odds of about (ratio of loads)^n, so below this about one on average. A rule of thumb: lower adds terms.
+"""
 UNLIKELY = math.log(1e-14)
+"""A node gets no term if its stationary tail is this far below the largest. The margin is wide, as tails are rough."""
 LONG_CYCLE = 4
-"""A cycle is long if the bottleneck empties this many times in it."""
+"""A cycle is long if the bottleneck empties this many times in it. A rule of thumb: in shorter cycles a constant term
+would only weaken the tilt near the start.
+"""
 HEAVY = 1.3
-"""Below this gain, the chance of emptying fades so slowly with the population that the guide allows for it."""
+"""Up to this z, g includes the gambler's-ruin factor 1 - z^-n. A rule of thumb: above it, that factor lies between 0.23
+and 1, so little is lost without it.
+"""
 
 
 class Route(NamedTuple):
-    """One way to overflow: twists of equal stationary mean, of which the first is the main one."""
+    """One way to overflow: tilts of equal stationary mean, of which the first is the main one."""
 
     marginals: MarginalApproximation
     tilts: list[tuple[Flags, ProductTilt]]
-    time: float
-    closing: bool  # Whether other counted nodes can complete the level at the last moment.
+    time: float  # The fluid time to overflow.
+    closing: bool  # Whether other nodes in the level can complete it at the last moment.
 
 
 def candidates(
     moves: Moves, cycle: Cycle, phase_sets: list[Flags], check: Callable[[], None], *, regenerates: bool = False
 ) -> Iterator[ImportanceFunction]:
-    """Yield guides, building each only when it is asked for."""
+    """Yield importance functions, building each only when it is asked for."""
     if moves.shortest:
         yield ImportanceFunction.of([term for within in phase_sets for term in _pooled(moves, cycle, within, check)])
         return
@@ -53,6 +65,7 @@ def candidates(
         ]
         yield _importance(routes, math.inf)
         if any((tilt.factors[~filling] > 1).any() for route in routes for filling, tilt in route.tilts):
+            # Discount upstream customers mildly, then strongly. The values are a coarse grid for the pilot runs.
             yield _importance(routes, 1)
             yield _importance(routes, 0.25)
         if not shared and any(route.tilts[0][1].saturated[moves.capacity <= SMALL_BUFFER].any() for route in routes):
@@ -90,7 +103,8 @@ def _separate(marginals: MarginalApproximation) -> list[Route]:
 def _upstream_backlog_terms(
     marginals: MarginalApproximation, tilt: ProductTilt, limits: Limits
 ) -> list[tuple[Flags, ProductTilt]]:
-    """Return the twists that first stock the nodes which cannot keep up with `tilt`, and so run down under it."""
+    """Return tilts for the paths on which slower nodes upstream build a backlog, which `tilt` then drains onward."""
+    # These saturate with z at its cap of 1 / load, to within the 1e-3 to which `inverse_loads` are solved.
     stocked = (
         tilt.saturated & (tilt.factors > 1) & (tilt.factors > marginals.inverse_loads * (1 - 1e-3)) & ~limits.kept_busy
     )
@@ -101,7 +115,7 @@ def _upstream_backlog_terms(
 
 
 def _shared(marginals: MarginalApproximation) -> list[Route]:
-    """Return the route to a shared level, with a twist for each set of bottlenecks that may hold it."""
+    """Return the route to a shared level, with a tilt for each set of bottlenecks that may hold it."""
     cycle, field = marginals.cycle, marginals.field
     missing = cycle.target.total - cycle.start[cycle.target.in_level].sum()
     filling, tilt, limits = filling_together(field, cycle, marginals.inverse_loads, missing)
@@ -123,7 +137,10 @@ def _shared(marginals: MarginalApproximation) -> list[Route]:
 
 
 def subsets(nodes: list[int], few: int) -> list[tuple[int, ...]]:
-    """Return every subset but the empty one of a few nodes. Of more, return a chain of subsets, and single nodes."""
+    """Return every subset but the empty one of `few` nodes or fewer. Of more, return single nodes and a nested chain.
+
+    There are at most 8 * few, in place of 2^n. Each becomes a term that slows every move, so callers keep `few` small.
+    """
     if len(nodes) <= few:
         return [subset for count in range(len(nodes)) for subset in itertools.combinations(nodes, count + 1)]
     sizes = np.unique(np.geomspace(2, len(nodes), 4 * few).round().astype(int))
@@ -131,21 +148,26 @@ def subsets(nodes: list[int], few: int) -> list[tuple[int, ...]]:
 
 
 def _importance(routes: list[Route], time_factor: float) -> ImportanceFunction:
-    """Join the routes' pieces. A customer counts in full only if it can arrive within `time_factor` times the fill."""
+    """Return g as the sum of the routes' terms.
+
+    An upstream customer is discounted by the probability that it reaches the target within `time_factor` times the
+    route's fluid time to overflow.
+    """
     terms = []
     for marginals, tilts, time, closing in routes:
         marginals.field.check()
         cycle, (filling, main) = marginals.cycle, tilts[0]
         tables = [marginals.factors(tilt, marked, time_factor * time) for marked, tilt in tilts]
         node = filling.argmax()
-        # With this mean, a piece is about 1 in the states from which the level is usually reached.
+        # With this mean, a term is about 1 in the states from which the level is usually reached.
         held = np.where(
             filling[:, None], tables[0], np.where(closing & cycle.target.in_level, main.factors[node], 1)[:, None]
         )
         log_mean = marginals.log_means(held).sum() - float(log_product(tables[0][node], cycle.target.ceilings[node]))
         terms += [marginals.term(factors, tilt, log_mean) for factors, (_, tilt) in zip(tables, tilts, strict=True)]
         if closing and not (tables[-1][cycle.target.in_level] >= main.factors[node]).all():
-            # It is steeper than the others, so that it shows only close to the level.
+            # Add steep^(population - level), which is 1 on the whole overflow set. With steep = z^1.5, a rule of thumb,
+            # it matters only near the level. It falls at most 1e100 below z^-level, to stay within range.
             steep = min(
                 main.factors[node] * min(math.sqrt(main.factors[node]), 1e100 ** (1 / cycle.target.total)), MOST_FACTOR
             )
@@ -165,18 +187,23 @@ def _importance(routes: list[Route], time_factor: float) -> ImportanceFunction:
 
 
 def _survival(factor: float, level: float) -> Floats:
-    """Return the gains of 1 - gain ** -n: a random walk's chance, under the twist, never to return from n to 0."""
+    """Return the ratios s(n + 1) / s(n) of s(n) = 1 - z^-n, the probability that the tilted walk never falls to 0.
+
+    They turn g = z^n into z^n - 1, which is the gambler's-ruin solution for one queue.
+    """
     if factor > HEAVY:
         return np.ones(1)
     decay = max(math.log(factor), 1e-9)
+    # Beyond n = 10 / log z, s is within exp(-10) of 1. The 200,000 only bounds the memory.
     chances = -np.expm1(-decay * np.arange(1, min(level, 10 / decay, 200_000) + 1))
     return np.concatenate([[1], chances[1:] / chances[:-1], [1]])
 
 
 def _with_floor(terms: list[Term], marginals: MarginalApproximation, filling: Flags) -> list[Term]:
-    """Add a constant piece if cycles are long.
+    """Add a constant term if cycles are long.
 
-    A large network seldom empties, and from its usual states the chance of an overflow hardly depends on the state.
+    A large network seldom empties, and from its typical states P(overflow) hardly depends on the state. It is about E[g
+    with the filling nodes empty] * (their busy periods in a cycle) * (1 / load - 1), by gambler's ruin.
     """
     cycle = marginals.cycle
     means = np.array([term.log_weight + marginals.log_means(term.factors)[~filling].sum() for term in terms])
@@ -186,13 +213,15 @@ def _with_floor(terms: list[Term], marginals: MarginalApproximation, filling: Fl
     log_returns = (commonest * filling - ends)[cycle.until_empty].sum()
     if log_returns < math.log(LONG_CYCLE):
         return terms
+    # At a load of 1, gambler's ruin gives 1 / level. The cap of 10, and the -1 below, are rules of thumb that err low:
+    # too high a constant would switch the tilt off over the first part of the climb.
     log_escape = math.log(np.clip(marginals.inverse_loads[filling].min() - 1, 1 / cycle.target.ceilings.min(), 10))
     log_floor = float(log_sum(means)) + log_returns + log_escape - 1
     return [*terms, Term(min(log_floor, 0), np.ones_like(terms[0].factors), np.ones(len(marginals.within)))]
 
 
 def _cheapest_first_terms(marginals: MarginalApproximation, is_capped: bool) -> list[Term]:
-    """Return a guide to a shared level that is held by many nodes, each filled for as long as it is the cheapest."""
+    """Return terms for a level that many nodes share, filled greedily in order of the cost pi(n) / pi(n + 1)."""
     cycle, field = marginals.cycle, marginals.field
     costs = np.maximum(marginals.costs, 1)
     places = np.ones_like(costs)
@@ -215,7 +244,7 @@ def _cheapest_first_terms(marginals: MarginalApproximation, is_capped: bool) -> 
 
 
 def _pooled(moves: Moves, cycle: Cycle, within: Flags, check: Callable[[], None]) -> list[Term]:
-    """Return a guide for shortest queues, which stay even and so act as one queue with all the servers."""
+    """Return the term for shortest queues, which stay even and so act as one queue with all the servers."""
     size, each = len(cycle.start), min(even_count(cycle), moves.capacity.min() + 1)
     top = (
         each * size if math.isfinite(cycle.target.total) and cycle.target.in_level.sum() > 1 else (each - 1) * size + 1
@@ -225,6 +254,7 @@ def _pooled(moves: Moves, cycle: Cycle, within: Flags, check: Callable[[], None]
     tilt = field.root(np.ones(1, dtype=bool), field.free)
     serves = moves.source != OUTSIDE
     speeds = np.bincount(moves.source[serves], field.plain.phases.weights @ moves.base[within][:, serves], size)
+    # The factor changes until all servers are busy. The 100,000 only bounds the memory.
     holding = np.arange(1, min(size * servers.max(), 100_000) + 1) / size
     order = np.argsort(servers)
     corners = np.append(0, servers[order])

@@ -1,4 +1,4 @@
-"""A guess at the overflow probability from each state: a sum of product-form pieces."""
+"""The importance function g(x), an approximation to P_x(overflow), as a sum of product-form terms."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -10,20 +10,22 @@ from rareq.arrays import Floats, Ints
 from rareq.model.moves import OUTSIDE, Moves
 
 BATCH = 200_000
-"""States times moves times pieces."""
+"""States times moves times terms that `tilt` handles at once. A rule of thumb: arrays of 1.6 MB are large enough to
+hide the cost of a NumPy call, and small enough to stay in cache.
+"""
 
 
 class Term(NamedTuple):
-    """exp(log_weight), times the phase's factor, times the gain of each customer."""
+    """exp(log_weight) * phase_factors[phase] * prod_i prod_{n < x[i]} factors[i, n] * prod_{n < sum(x)} crowding[n]."""
 
     log_weight: float
-    factors: Floats  # (nodes, rows): the gain from n customers to n + 1. The last row serves for all greater n.
+    factors: Floats  # (nodes, rows): the factor z from n customers to n + 1. The last row serves for all greater n.
     phase_factors: Floats
     crowding: Floats = np.ones(1)  # Likewise for the whole population, where nobody who is inside can be lost.
 
 
 def log_product(factors: Floats, counts: Ints | Floats) -> Floats:
-    """Return the logarithm of the product of the first `counts` gains. The first axis of `factors` is the count."""
+    """Return sum_{n < counts} log factors[n], where the last row of `factors` serves for all greater n."""
     logs = np.log(factors)
     sums = np.cumsum(logs, axis=0) - logs
     rows = np.minimum(counts, len(factors) - 1).astype(np.int64)
@@ -43,7 +45,7 @@ def log_sum(logs: Floats) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class ImportanceFunction:
-    """Pieces side by side. The last axis of every array runs over them."""
+    """g, a sum of `Term`s. The last axis of every array runs over them."""
 
     log_weights: Floats
     factors: tuple[Floats, ...]  # For each node, and then for the whole population.
@@ -63,11 +65,11 @@ class ImportanceFunction:
 
     @classmethod
     def flat(cls, moves: Moves) -> Self:
-        """Return the guide that is 1 everywhere."""
+        """Return g = 1."""
         return cls.of([Term(0.0, np.ones((len(moves.servers), 1)), np.ones(len(moves.base)))])
 
     def with_floor(self, log_floor: float) -> Self:
-        """Return the guide with a constant piece that is at least so high."""
+        """Return g with a constant term of at least exp(log_floor)."""
         tables = (*self.factors, self.phase_factors)
         is_constant = np.logical_and.reduce([(table == 1).all(axis=0) for table in tables])
         if is_constant.any():
@@ -78,14 +80,14 @@ class ImportanceFunction:
         return type(self)(np.append(self.log_weights, log_floor), tuple(factors), phase_factors)
 
     def log_terms(self, states: Ints, phases: Ints) -> Floats:
-        """Return the logarithm of each piece (n, pieces) in the given states (n, nodes) and phases (n,)."""
+        """Return the logarithm of each term (n, terms) in the given states (n, nodes) and phases (n,)."""
         logs = self.log_weights + np.log(self.phase_factors)[phases]
         for factors, counts in zip(self.factors, [*states.T, states.sum(axis=1)], strict=True):
             logs += log_product(factors, counts)
         return logs
 
     def flows(self, moves: Moves, states: Ints, phases: Ints) -> tuple[Floats, Floats]:
-        """Return each piece's share of g (n, pieces), and its part of each move's g(after) / g(before)."""
+        """Return each term's share of g (n, terms), and its part of each move's g(after) / g(before)."""
         logs = self.log_terms(states, phases)
         shares = np.exp(logs - log_sum(logs)[:, None])
         counts = np.column_stack([states, states.sum(axis=1)])

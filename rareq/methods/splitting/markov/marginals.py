@@ -1,4 +1,4 @@
-"""What the guides of one network are made from: its twists, and a rough stationary law to weigh them by."""
+"""What a network's importance functions are made from: its tilts, and a product-form law that weights the terms."""
 
 import math
 from collections.abc import Callable
@@ -14,13 +14,15 @@ from rareq.theory.perron import LEAST
 from rareq.theory.tilting import effective_inverse_loads, useful_servers
 
 MOST_ENTRIES = 3_000_000
-"""Rows times nodes squared: there can be a few pieces for each node."""
+"""A bound on rows times nodes squared, as there can be a few terms for each node: 24 MB for one term a node."""
 TYPICAL = 0.3
-"""A node that is as loaded as the bottleneck holds up to about this part of the level."""
+"""The share of the level at which each marginal's queue is truncated. At a node as loaded as the bottleneck, E[z^n]
+would diverge without it. A rule of thumb, which sets only the weights of the terms, and so the variance.
+"""
 
 
 class MarginalApproximation:
-    """A network with routing, within a set of phases, as seen on the way to a goal."""
+    """Independent birth-death marginals for a network with routing, within a set of phases, short of the target."""
 
     def __init__(
         self,
@@ -32,7 +34,7 @@ class MarginalApproximation:
         regenerates: bool = False,
         small: bool = True,
     ) -> None:
-        """A cycle ends empty, or else at home in the commonest state. Buffers count as unbounded unless `small`."""
+        """With `regenerates`, cycles end in the modal state, not empty. Buffers count as unbounded unless `small`."""
         self.regenerates = regenerates
         self.cycle, self.within, self.size = cycle, within, len(cycle.start)
         servers = useful_servers(moves, cycle)
@@ -41,6 +43,7 @@ class MarginalApproximation:
 
         typical = servers / self.field.inverse_loads()  # The offered load.
         level = cycle.target.ceilings.min()
+        # Rules of thumb: the busy servers, which seldom pass 4 times the offered load, and then a queue of 2 to 300.
         spans = np.minimum(servers, 4 * typical + level) + np.clip(TYPICAL * level, 2, 300)
         spans = np.where(cycle.binding_capacity <= max(SMALL_BUFFER, level), cycle.binding_capacity, spans)
         spans = np.minimum(spans, cycle.target.ceilings - 1)
@@ -49,10 +52,11 @@ class MarginalApproximation:
             servers[cycle.target.in_level].max(),
             moves.capacity[moves.capacity <= SMALL_BUFFER].max(initial=0),
         )
+        # The last row serves for all greater counts, so a cap on the rows costs accuracy in g, and no bias.
         self.counts = np.arange(int(min(rows, max(MOST_ENTRIES / self.size**2, SMALL_BUFFER), 100_000)) + 1)
         # The part of each node's servers that is busy once it holds one customer more.
         self.busy = np.minimum(self.counts + 1, servers[:, None]) / servers[:, None]
-        self.costs = np.maximum(self.inverse_loads[:, None] * self.busy, 1 / MOST_FACTOR)  # law(n) / law(n + 1)
+        self.costs = np.maximum(self.inverse_loads[:, None] * self.busy, 1 / MOST_FACTOR)  # pi(n) / pi(n + 1)
         law = np.where(self.counts <= spans[:, None], -self._log_products(self.costs), -math.inf)
         self.log_law = law - log_sum(law)[:, None]
 
@@ -62,7 +66,7 @@ class MarginalApproximation:
         return np.cumsum(logs, axis=1) - logs
 
     def log_means(self, factors: Floats) -> Floats:
-        """Return, for each node, the logarithm of the stationary mean of its factor."""
+        """Return log E[prod_{n < X} factors[i, n]] for each node i, where X has its marginal law."""
         return log_sum(self.log_law + self._log_products(factors.take(self.counts, axis=1, mode="clip")))
 
     def log_tails(self) -> Floats:
@@ -73,8 +77,12 @@ class MarginalApproximation:
         return logs
 
     def factors(self, tilt: ProductTilt, filling: Flags, horizon: float = math.inf) -> Floats:
-        """Return a twist's gains by node and count. Customers who would come later than `horizon` count for less."""
-        # A node that fills is at the count before the gain, and one that runs down comes from the count after it.
+        """Return a tilt's factors z by node and count, discounted for customers who may arrive after `horizon`.
+
+        Away from the filling nodes z becomes 1 + (z - 1) p, where p is the probability that a customer bound for them
+        gets there within an exponential time of mean `horizon`. It is also capped at pi(n) / pi(n + 1).
+        """
+        # A node that fills is at the count before the step, and one that drains comes from the count after it.
         busy = np.where(filling[:, None], self.busy[:, np.maximum(self.counts - 1, 0)], self.busy)
         pressed = np.maximum(tilt.factors[:, None] * busy, 1)
         factors = np.where((filling | tilt.saturated)[:, None], pressed, tilt.factors[:, None])
@@ -83,6 +91,7 @@ class MarginalApproximation:
         if horizon == math.inf:
             return factors
         service_rate = tilt.speeds * self.field.servers
+        # The mean sojourn time: a service, and a queue of load / (1 - load), held to 10 so that overload stays finite.
         stays = (
             1 / tilt.speeds
             + np.minimum(1 / np.maximum(self.inverse_loads - 1, 0.1), self.cycle.binding_capacity) / service_rate
@@ -95,12 +104,12 @@ class MarginalApproximation:
         return np.where(filling[:, None], factors, wary)
 
     def term(self, factors: Floats, tilt: ProductTilt, log_mean: float) -> Term:
-        """Return the piece with these gains, and the twist's phase factors, whose stationary mean is given."""
+        """Return the term with these factors and the tilt's phase factors, scaled to the stationary mean given."""
         return Term(log_mean - self.log_means(factors).sum(), factors, spread(tilt, self.within))
 
 
 def spread(tilt: ProductTilt, within: Flags) -> Floats:
-    """Return a twist's factor for every phase, with next to nothing for those outside its set."""
+    """Return a tilt's factor for every phase, with next to nothing for those outside its set."""
     factors = np.full(len(within), LEAST)
     factors[within] = tilt.phases.vector
     return factors
