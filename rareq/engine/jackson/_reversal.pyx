@@ -1,4 +1,13 @@
-"""Walk a Jackson network backward in time from where it enters the overflow set. `methods/reversal.py` explains."""
+"""Walk a Jackson network backward in time from where it enters the overflow set. `methods/reversal/` explains why.
+
+A walk x_0, ..., x_N estimates the ruin probability, that of emptying before it enters the set again, by
+
+    h(x_0) + sum over n < N of w_n (E[h(x_{n+1}) | x_n] - h(x_n)) + w_N (outcome - h(x_N)).
+
+The outcome is 1 if it empties or passes the horizon, and 0 if it enters the set. The weight w comes from Russian
+roulette, and is 0 once the walk is killed. The control variate h approximates the ruin probability: any h gives the
+same mean, and the exact one gives no variance.
+"""
 
 import numpy as np
 
@@ -13,7 +22,9 @@ from rareq.engine.sums cimport Sums, accumulate, as_tally
 
 
 cdef enum:
-    WALKS = 4  # Each part of a step is done for all of them in turn, so that the processor can overlap them.
+    # Each part of a step is done for all walks in turn, so that the processor can overlap them. The number is a rule of
+    # thumb: one walk would wait on its own loads, and many would crowd each other's trees out of the cache.
+    WALKS = 4
 
 
 cdef enum ForwardMeasure:  # In the order of `reversal.ForwardMeasure`.
@@ -32,14 +43,14 @@ cdef struct ReversedPath:
     Path path
     Stage stage
     Hop hop  # The move that is being made ...
-    bint admitted  # ... and whether its customer found room.
+    bint admitted  # ... and whether its destination was below capacity.
     const EntryTransition *transition
     int64_t *entry  # The counts that `draw_entry` gave.
     const ControlRow *control_variate
     const int64_t *in_level  # For each node: 1 if it belongs to the target.
-    int64_t held, level, population, roulette_count
-    double weight, time
-    double ruin_probability  # The estimate so far of the chance of emptying before the set is entered again.
+    int64_t held, level, population, roulette_count  # `held` is the target's count.
+    double weight, time  # The time is a sum of mean holding times.
+    double ruin_probability  # The estimator's sum so far.
     double measured  # What the forward run has measured so far.
 
 
@@ -52,7 +63,7 @@ cdef class Backward:
     cdef ReversedPath walks[WALKS]
     cdef Stream stream
     cdef Sums sums
-    cdef const Span *targets  # Each one's rungs in `control_variates`, from 0 to its level.
+    cdef const Span *targets  # Each one's rows in `control_variates`, from 0 to its level.
     cdef const ControlRow *control_variates
     cdef const Shares *shares  # (targets, nodes + 1): the shares of a node's rate that leave and join the target.
     cdef const int64_t *in_level  # Likewise.
@@ -123,7 +134,9 @@ cdef class Backward:
             walk.ruin_probability = 1
             self.turn_round(walk)
 
-    cdef inline void set_out(self, ReversedPath *walk, Stage stage, const Routes *routes, Py_ssize_t holder) noexcept nogil:
+    cdef inline void set_out(
+        self, ReversedPath *walk, Stage stage, const Routes *routes, Py_ssize_t holder
+    ) noexcept nogil:
         """Begin a run from the entry, with the entering customer at `holder` unless that is outside or full."""
         cdef Py_ssize_t node
         cdef int64_t *counts = walk.path.counts
@@ -140,8 +153,10 @@ cdef class Backward:
         cdef const ControlRow *row = walk.control_variate + walk.held
         cdef double holding = 1 / total.rate
         if walk.stage == BACKWARD:
-            # The control variate: add what the guess is expected to gain in this step, not what it does gain.
-            walk.ruin_probability += walk.weight * holding * (total.shares.first * row.fall + total.shares.second * row.rise)
+            # Add w (E[h(next) | x] - h(x)). The shares are the rates at which customers leave and join the target.
+            walk.ruin_probability += (
+                walk.weight * holding * (total.shares.first * row.fall + total.shares.second * row.rise)
+            )
         walk.time += holding
         walk.hop = draw_hop(&walk.path, stream)
 
@@ -164,7 +179,7 @@ cdef class Backward:
         self.turn_round(walk)
 
     cdef inline bint survives(self, ReversedPath *walk, Stream *stream) noexcept nogil:
-        """Toss a coin if the walk is farther from the level than it has paid for: it ends, or its weight doubles."""
+        """Russian roulette: past a new threshold, the walk is killed with probability 1/2, or its weight doubles."""
         cdef int64_t due = walk.control_variate[walk.held].roulette_count > walk.roulette_count
         walk.roulette_count += due
         walk.weight *= <double>(1 + due)
@@ -184,7 +199,11 @@ cdef class Backward:
             walk.measured = walk.time
         elif not walk.admitted:
             walk.measured += walk.weight * self.loss_values[walk.hop.destination]
-        if walk.population == 0 or walk.time > self.horizon or (self.forward_measure == LOSSES and not self.survives(walk, stream)):
+        if (
+            walk.population == 0
+            or walk.time > self.horizon
+            or (self.forward_measure == LOSSES and not self.survives(walk, stream))
+        ):
             self.finish(walk, walk.ruin_probability * walk.measured)
 
     cdef inline void finish(self, ReversedPath *walk, double result) noexcept nogil:

@@ -1,4 +1,8 @@
-"""A fixed tilt, or none, on a Jackson network that is too large for the lanes."""
+"""A fixed tilt, or none, on a Jackson network that is too large for the lanes.
+
+The rate from i to j is multiplied by z_j / z_i, with the factors z in `tilts`. That move's likelihood ratio is then
+(z_i / z_j) * (tilted total rate) / (the model's total rate).
+"""
 
 import numpy as np
 
@@ -6,12 +10,14 @@ from libc.math cimport frexp
 from libc.stdint cimport int64_t
 
 from rareq.engine.memory cimport address
-from rareq.engine.jackson.sparse cimport Cell, Hop, Path, Routes, Shares, Slot, begin, draw_destination, draw_hop, make_hop, open_routes
+from rareq.engine.jackson.sparse cimport (
+    Cell, Hop, Path, Routes, Shares, Slot, begin, draw_destination, draw_hop, make_hop, open_routes
+)
 from rareq.engine.stream cimport Stream, open_stream
 from rareq.engine.sums cimport Sums, as_tally, record
 
 
-cdef struct Mark:  # A row of `SparseTables.marks`: what the event makes of a node.
+cdef struct Mark:  # A row of `SparseTables.marks`: a node's part in the start, the overflow set and the cycle's end.
     int64_t start, in_level, level, until_empty
 
 
@@ -67,7 +73,10 @@ cdef class Sparse:
         self.tilts = <const double *>address(tables.tilts)
         self.counts, self.tree = tables.routes.new_path()
         self.path = Path(
-            &self.routes, <const Shares *>address(tables.shares), <int64_t *>address(self.counts), <Cell *>address(self.tree)
+            &self.routes,
+            <const Shares *>address(tables.shares),
+            <int64_t *>address(self.counts),
+            <Cell *>address(self.tree),
         )
 
     def advance(self, int64_t moves):
@@ -75,7 +84,7 @@ cdef class Sparse:
             while moves > 0 and self.finished < self.cycles:
                 if not self.under_way:
                     self.restart()
-                    moves -= self.routes.outside // 8
+                    moves -= self.routes.outside // 8  # A restart's rough cost in moves. It only times the pauses.
                 self.step()
                 moves -= 1
         return self.finished == self.cycles
@@ -107,7 +116,9 @@ cdef class Sparse:
         else:  # An arrival to the empty network is not tilted.
             hop.source = outside
             hop.destination = draw_destination(
-                self.untilted.slots + self.untilted.stations[outside].first, self.untilted.stations[outside].degree, &self.stream
+                self.untilted.slots + self.untilted.stations[outside].first,
+                self.untilted.stations[outside].degree,
+                &self.stream,
             )
         cdef int64_t admitted = make_hop(&self.path, hop)
         cdef const Mark *source = self.marks + hop.source
@@ -115,7 +126,7 @@ cdef class Sparse:
         self.population += admitted * (hop.destination != outside) - (hop.source != outside)
         self.in_level += admitted * destination.in_level - source.in_level
         self.until_empty += admitted * destination.until_empty - source.until_empty
-        if not 1e-100 < self.weight < 1e100:
+        if not 1e-100 < self.weight < 1e100:  # This leaves 200 decades of a double's range for the next move's ratio.
             self.weight = frexp(self.weight, &shift)
             self.exponent += shift
 

@@ -9,10 +9,10 @@ from rareq.engine.jackson.sparse cimport Slot, draw_destination
 from rareq.engine.stream cimport Stream, uniform
 
 
-cdef struct ControlRow:  # A row of `ReversalTables.control_variates`: what is known about a target that holds m customers.
-    double ruin_probability  # The guess at the chance of emptying first.
-    double fall, rise  # How much that changes with one customer less, and with one more.
-    double roulette_count  # How many times a walk has faced the roulette by the time it gets here.
+cdef struct ControlRow:  # A row of `ReversalTables.control_variates`, for a target that holds m customers.
+    double ruin_probability  # The control variate h(m), which approximates the chance of emptying before the level.
+    double fall, rise  # h(m - 1) - h(m) and h(m + 1) - h(m).
+    double roulette_count  # The thresholds of the Russian roulette between the level and m.
 
 
 cdef struct EntryTransition:  # A row of `ReversalTables.transitions`: one move that can enter the set.
@@ -30,7 +30,7 @@ cdef struct Member:  # A row of `ReversalTables.members`: a node that shares a l
 
 
 cdef struct Entries:
-    const Slot *choices  # The doors' alias table.
+    const Slot *choices  # The alias table of the entry transitions.
     int64_t transition_count
     const EntryTransition *transitions
     const Span *laws  # For each node: its cumulative law in `cumulative`, if it is drawn by itself.
@@ -41,7 +41,7 @@ cdef struct Entries:
     int64_t shared  # What the members hold together: one short of their level.
     const Slot *last_counts  # The alias table of the last member's count, which is drawn first.
     const double *heads
-    const double *log_sums  # (members, shared + 1): the log weight of the members so far holding m.
+    const double *log_sums  # (members, shared + 1): Buzen's log G(k, m), the weight of members 0 to k holding m.
     const double *log_tails  # Likewise: see `Convolution.log_tails`.
 
 
@@ -81,7 +81,7 @@ cdef inline Py_ssize_t first_reaching(const double *values, Py_ssize_t length, d
 
 
 cdef inline int64_t draw_member(const Entries *entries, Py_ssize_t k, int64_t held, Stream *stream) noexcept nogil:
-    """Draw how many of the customers `held` by members 0 to k are at member k."""
+    """Draw member k's count, given that members 0 to k hold `held`: P(j) = f_k(j) G(k - 1, held - j) / G(k, held)."""
     cdef const Member *member = entries.members + k
     cdef const double *sums = entries.log_sums + k * (entries.shared + 1)
     cdef const double *tails = entries.log_tails + k * (entries.shared + 1)
@@ -92,7 +92,9 @@ cdef inline int64_t draw_member(const Entries *entries, Py_ssize_t k, int64_t he
     if head:
         point = uniform(stream)
         for count in range(min(head, held + 1)):
-            point -= exp(entries.heads[member.head.first + count] + sums[held - count - entries.shared - 1] - sums[held])
+            point -= exp(
+                entries.heads[member.head.first + count] + sums[held - count - entries.shared - 1] - sums[held]
+            )
             if point < 0:
                 return count
         if head > held or not member.has_tail:
@@ -100,15 +102,19 @@ cdef inline int64_t draw_member(const Entries *entries, Py_ssize_t k, int64_t he
     return held - first_reaching(tails, held - head + 1, tails[held - head] + log(uniform(stream)))
 
 
-cdef inline const EntryTransition *draw_entry(const Entries *entries, int64_t *counts, Py_ssize_t nodes, Stream *stream) noexcept nogil:
-    """Draw a door, and the counts at the moment when its customer has left the source and not yet arrived."""
-    cdef const EntryTransition *transition = entries.transitions + draw_destination(entries.choices, entries.transition_count, stream)
+cdef inline const EntryTransition *draw_entry(
+    const Entries *entries, int64_t *counts, Py_ssize_t nodes, Stream *stream
+) noexcept nogil:
+    """Draw an entry transition, and the counts while its customer has left the source and not yet arrived."""
+    cdef const EntryTransition *transition = entries.transitions + draw_destination(
+        entries.choices, entries.transition_count, stream
+    )
     cdef const double *law
     cdef Py_ssize_t node, k, length
     cdef int64_t held = entries.shared
     if entries.member_count < nodes:
         for node in range(nodes):
-            # The source must have had room below its own level for the customer who has just left.
+            # With the customer who has just left it, the source must still have been below its own level.
             length = min(entries.laws[node].length, entries.node_levels[node] - (node == transition.source))
             law = entries.cumulative + entries.laws[node].first
             counts[node] = first_reaching(law, length, uniform(stream) * law[length - 1]) if length > 0 else 0

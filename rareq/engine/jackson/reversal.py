@@ -1,4 +1,4 @@
-"""The tables for walks backward in time. `_reversal.pyx`, `backward.pxi` and `entry.pxd` read them."""
+"""The tables for walks backward in time. `_reversal.pyx`, `lanes/backward.pxi` and `entry.pxd` read them."""
 
 import enum
 import math
@@ -19,7 +19,13 @@ from rareq.theory.entries import Entries
 
 CONTROL_ROW = np.dtype([("ruin_probability", "f8"), ("fall", "f8"), ("rise", "f8"), ("roulette_count", "f8")])
 ROULETTE_SPACING = math.log(8)
-"""A walk faces the roulette each time its chance of coming back has fallen eightfold, while its weight only doubles."""
+"""Between two thresholds of the Russian roulette, the chance of returning to the level falls about eightfold.
+
+Returns from threshold j then add about (2 / 8)^j to the second moment. That series diverges at a spacing of log 2, and
+a wider spacing lengthens the walks in proportion.
+"""
+MAX_DOUBLINGS = 1000
+"""Keeps the bound on a walk's weight below 2^1024, where a double overflows."""
 
 
 class ForwardMeasure(enum.IntEnum):
@@ -63,7 +69,7 @@ class ReversalTables(NamedTuple):
 def backward_job(entries: Entries, horizon: float, late_share: float) -> Job:
     """Return the job whose value is the probability that a busy cycle enters the set.
 
-    `late_share` bounds the chance that a walk comes back to the set after it has passed every coin, or the horizon.
+    `late_share` bounds the chance that a walk returns to the set after the roulette's last threshold, or the horizon.
     """
     flows, size, convolution = entries.flows, len(entries.node_levels), entries.convolution
     walk = _lanes(entries) or _paths(entries)
@@ -96,16 +102,16 @@ def backward_job(entries: Entries, horizon: float, late_share: float) -> Job:
         log_sums=convolution.log_sums if convolution else None,
         log_tails=convolution.log_tails if convolution else None,
     )
-    heaviest = (
-        2.0 ** min(int(tables.control_variates["roulette_count"].max()), 1000) if horizon == math.inf else math.inf
-    )
-    # With the control variate, most cycles can give one and the same result, while the rare others hold the variance.
+    doublings = min(int(tables.control_variates["roulette_count"].max()), MAX_DOUBLINGS)
+    heaviest = 2.0**doublings if horizon == math.inf else math.inf
+    # A nominal cost. In the lanes it has a large fixed part, as the entries are drawn one at a time.
     seconds = walk.backward.move_seconds if isinstance(walk, PathTables) else 1e-9 * (12 + 2 * len(flows.flow))
     return Job(
         start_walks,
         tables,
         seconds,
         log_scale=entries.log_bound,
+        # With the control variate, most walks can give the same result, while the rare others hold the variance.
         unobserved_size=1.0,
         unobserved_tail=(heaviest, late_share),
     )
@@ -166,11 +172,14 @@ def _spans(parts: list[np.ndarray]) -> Ints:
 
 
 def _control_variate(log_profile: Floats, return_chance: float, horizon: float) -> np.ndarray:
-    """Guess each count's chance of escaping before it reaches the level, and say how many coins a walk there owes.
+    """Tabulate the control variate h, and the number of roulette thresholds passed, for each count m of a target.
 
-    The guess is exact for a birth-death chain with a constant birth rate and the target's stationary weights, whose
-    steps are in proportion to one over those weights. To escape is to empty, or with a horizon to settle at the
-    commonest count. Any guess leaves the mean right, but only the few walks that get this far can correct it there.
+    h(m) is proportional to the sum of 1 / pi(k) over m <= k < level, with h(0) = 1. It is the ruin probability of the
+    birth-death chain with a constant birth rate and the target's stationary weights pi. With a horizon, ruin is to
+    reach the mode of pi. Any h is unbiased, but far from the level only a few heavy walks are left to correct it.
+
+    The thresholds are spaced evenly in -log(chance of returning). That chance is taken as the larger of
+    pi(level - 1) / max(pi(k) for k >= m) and return_chance^(level - 1 - m).
     """
     control_variate, steps = np.zeros(len(log_profile) + 1, CONTROL_ROW), np.zeros(len(log_profile))
     floor = 0 if horizon == math.inf else log_profile.argmax()
@@ -178,15 +187,16 @@ def _control_variate(log_profile: Floats, return_chance: float, horizon: float) 
     steps /= steps.sum()
     control_variate["ruin_probability"][:-1] = np.cumsum(steps[::-1])[::-1]
     control_variate["fall"][1:], control_variate["rise"][:-1] = steps, -steps
-    # With feedback, those who have just left may come back far more readily than the stationary weights say.
     depths = np.maximum.accumulate(log_profile[::-1]) - log_profile[-1]
+    # With feedback, those who have just left may come back far more readily than the stationary weights say.
+    # Without it the chance is 0, and the floor keeps its logarithm finite.
     depths = np.minimum(depths, -math.log(min(max(return_chance, 1e-300), 1)) * np.arange(len(depths)))
     control_variate["roulette_count"][:-1] = depths[::-1] // ROULETTE_SPACING
     return control_variate
 
 
 def _shares(entries: Entries, chances: Floats) -> Floats:
-    """Return, for each target and node, the chances that a customer leaving the node in reverse leaves or joins it."""
+    """Return, for each target and node, the chances that a reversed move from the node leaves or joins the target."""
     flows, shares = entries.flows, np.zeros((*entries.targets.shape, 2))
     in_level, target = entries.targets.sum(axis=0) > 0, entries.targets.argmax(axis=0)
     leaves, joins = in_level[flows.destination], in_level[flows.source]

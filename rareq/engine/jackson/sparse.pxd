@@ -81,7 +81,7 @@ cdef inline void add_up(Cell *tree, Py_ssize_t parent) noexcept nogil:
 cdef inline void begin(Path *path) noexcept nogil:
     """Build the tree from the nodes' counts."""
     cdef Py_ssize_t k, last = path.routes.first_leaf + path.routes.outside
-    path.counts[path.routes.outside] = <int64_t>1 << 61
+    path.counts[path.routes.outside] = <int64_t>1 << 61  # Halfway to its capacity, so it never empties or fills.
     for k in range(path.routes.outside + 1):
         set_leaf(path, k)
     for k in range((last - 1) >> 2, -1, -1):
@@ -97,7 +97,7 @@ cdef inline Hop draw_hop(const Path *path, Stream *stream) noexcept nogil:
     cdef Hop hop
     edges[0] = 0
     for _ in range(path.routes.depth):
-        # Rounding must not carry the point past the last child that has a rate.
+        # Rounding must not carry the point past the last child that has a rate. 2.3e-16 is just over an ulp of 1.
         point = min(point, path.tree[cell].rate * (1 - 2.3e-16))
         c = path.tree + 4 * cell + 1
         edges[1] = c[0].rate
@@ -107,7 +107,9 @@ cdef inline Hop draw_hop(const Path *path, Stream *stream) noexcept nogil:
         point -= edges[child]
         cell = 4 * cell + 1 + child
     hop.source = cell - path.routes.first_leaf
-    hop.destination = draw_destination(path.routes.slots + path.routes.stations[hop.source].first, path.routes.stations[hop.source].degree, stream)
+    hop.destination = draw_destination(
+        path.routes.slots + path.routes.stations[hop.source].first, path.routes.stations[hop.source].degree, stream
+    )
     return hop
 
 

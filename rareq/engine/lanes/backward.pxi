@@ -1,14 +1,17 @@
-# Reversal's walk in lanes, for a small network with one shared level. `_reversal.pyx` has the walk for all others.
+# Reversal's walk in lanes, for a small network with one shared level. `jackson/_reversal.pyx` gives the estimator, and
+# has the walk for all other networks.
 
 from rareq.engine.jackson.entry cimport EntryTransition, Entries, ControlRow, draw_entry, open_entries
 from rareq.engine.sums cimport accumulate
 
 
 cdef enum:
-    ROW_SIZE = 4  # In doubles.
+    ROW_SIZE = 4  # The doubles in a `ControlRow`.
 
 
-cdef inline unsigned int step_backward(const LaneInputs *inputs, Group *group, reals *x, Shape shape, const ControlRow *control_variate, double horizon) noexcept nogil:
+cdef inline unsigned int step_backward(
+    const LaneInputs *inputs, Group *group, reals *x, Shape shape, const ControlRow *control_variate, double horizon
+) noexcept nogil:
     """Make one move of the reversed network, and return the lanes whose walk has ended."""
     cdef reals own[MAX_MOVES]
     cdef reals zero = splat(0), total = zero, leaving = zero, joining = zero, population = zero, held = zero
@@ -21,9 +24,12 @@ cdef inline unsigned int step_backward(const LaneInputs *inputs, Group *group, r
             leaving += own[m]
         elif inputs.table[m] > 0:
             joining += own[m]
-    cdef reals gain = leaving * gather(&control_variate.fall, group.row) + joining * gather(&control_variate.rise, group.row)
+    # The generator applied to the control variate h. Times the mean holding time, it is E[h(next) | x] - h(x).
+    cdef reals drift = (
+        leaving * gather(&control_variate.fall, group.row) + joining * gather(&control_variate.rise, group.row)
+    )
     cdef reals holding = splat(1) / total
-    group.ruin_probability += group.weight * gain * holding
+    group.ruin_probability += group.weight * drift * holding
     group.age += holding
     make_move(inputs, group, x, shape, own, own)
 
@@ -31,7 +37,10 @@ cdef inline unsigned int step_backward(const LaneInputs *inputs, Group *group, r
         population += x[i]
         held += x[i] * splat(inputs.nodes[i].in_level)
     group.row = held * splat(ROW_SIZE)
-    cdef mask stopped = at_most(splat(inputs.level), held) | at_most(population, zero) | below(splat(horizon), group.age)
+    cdef mask stopped = (
+        at_most(splat(inputs.level), held) | at_most(population, zero) | below(splat(horizon), group.age)
+    )
+    # Russian roulette: at each new threshold, kill the walk with probability 1/2, or else double its weight.
     cdef mask due = below(group.roulette_count, gather(&control_variate.roulette_count, group.row)) & ~stopped
     group.roulette_count += keep(due, splat(1))
     group.weight += keep(due, group.weight)
@@ -50,7 +59,9 @@ cdef class BackwardLanes(Lanes):
 
     def __init__(self, tables, seed, int64_t cycles):
         Lanes.__init__(self, tables.walk, seed, cycles)
-        self.reversal, self.entries, self.control_variate = tables, open_entries(tables), <const ControlRow *>address(tables.control_variates)
+        self.reversal, self.entries, self.control_variate = (
+            tables, open_entries(tables), <const ControlRow *>address(tables.control_variates)
+        )
         self.horizon = tables.horizon
         self.restart(0xFFFFFFFFu)
 
@@ -77,7 +88,9 @@ cdef class BackwardLanes(Lanes):
             for k in range(LANES // WIDTH):
                 if self.counting >> (k * WIDTH) & ((1 << WIDTH) - 1):
                     group, x = self.groups + k, self.counts + k * shape.nodes
-                    ended |= step_backward(&self.inputs, group, x, shape, self.control_variate, self.horizon) << (k * WIDTH)
+                    ended |= step_backward(
+                        &self.inputs, group, x, shape, self.control_variate, self.horizon
+                    ) << (k * WIDTH)
             self.moves += bit_count(self.counting)
             self.restart(ended)
             steps -= 1
@@ -96,7 +109,7 @@ cdef class BackwardLanes(Lanes):
             lanes ^= bit
             group = self.groups + k
             if self.counting & bit:
-                # At the level and in the empty network the guess is right, so only the horizon calls for a correction.
+                # The last term, weight * (outcome - h), is 0 at the level and in the empty network, where h is exact.
                 result = each_lane(&group.ruin_probability)[lane]
                 held = <Py_ssize_t>each_lane(&group.row)[lane] // ROW_SIZE
                 if each_lane(&group.age)[lane] > self.horizon and held <= self.entries.shared:

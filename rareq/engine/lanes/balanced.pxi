@@ -1,23 +1,30 @@
 # Balanced likelihood ratios for a tandem (Dhamodaran 2004). Move 0 is the arrival and move i + 1 the service at node i.
 #
-# Each move that brings a customer nearer the last node pushes its likelihood ratio on that move's stack. The final
-# departure is made rarer by the product of the tops, which cancels them. A stack's depth is the number of customers
-# who have made its move, so the state gives it, and a pop costs nothing.
+# Let p be a move's probability in the model, and q in the simulation. Each move that brings a customer nearer the last
+# node pushes its likelihood ratio p / q on that move's stack. The final departure has q = p * (product of the tops), so
+# its own ratio cancels them. A stack's depth is the number of customers present who have made its move, so the state
+# gives it, and a pop costs nothing.
 #
 # The table holds: the seed of the arrivals' stack, the least share of the transfer, and 1 / (first buffer) if a
-# finite buffer pulls that share toward its natural value, else 0.
+# finite buffer pulls that share toward the model's, mu_1 / (lambda + mu_1), else 0.
 
 
-cdef inline reals stack_top(const LaneInputs *inputs, const Group *group, Py_ssize_t stack, reals depth, double seeded, double seed) noexcept nogil:
+cdef inline reals stack_top(
+    const LaneInputs *inputs, const Group *group, Py_ssize_t stack, reals depth, double seeded, double seed
+) noexcept nogil:
     """Return the entry at `depth`. Those up to `seeded` stand for the start's customers, and always read `seed`."""
-    return choose(at_most(depth, splat(seeded)), splat(seed), gather(inputs.stacks, stack_place(inputs, group, stack, depth)))
+    return choose(
+        at_most(depth, splat(seeded)), splat(seed), gather(inputs.stacks, stack_place(inputs, group, stack, depth))
+    )
 
 
-cdef inline void two_node_rates(const LaneInputs *inputs, const Group *group, const reals *x, const reals *p, reals *q, reals *depths) noexcept nogil:
-    """The thesis's rules. `p` holds the model's probabilities."""
+cdef inline void two_node_rates(
+    const LaneInputs *inputs, const Group *group, const reals *x, const reals *p, reals *q, reals *depths
+) noexcept nogil:
+    """Fill in q by the thesis's rules: the departure first, and then the transfer's share of what is left."""
     cdef reals zero = splat(0), one = splat(1)
     cdef reals natural = splat(inputs.base[1] / (inputs.base[0] + inputs.base[1]))
-    # The first customer's transfer uses up its arrival's ratio.
+    # A transfer to the empty second node cancels an arrival's likelihood ratio itself.
     depths[0] = x[0] + most(x[1] - one, zero)
     depths[1] = x[1]
     cdef reals arrival_top = stack_top(inputs, group, 0, depths[0], 1, inputs.table[0])
@@ -33,8 +40,10 @@ cdef inline void two_node_rates(const LaneInputs *inputs, const Group *group, co
     q[0] = keep(below(zero, p[0]), most(rest - q[1], p[0]))
 
 
-cdef inline void many_node_rates(const LaneInputs *inputs, const Group *group, const reals *x, Py_ssize_t d, const reals *p, reals *q, reals *depths) noexcept nogil:
-    """The extension to any length: what the departure gives up raises the rarest moves to a common floor."""
+cdef inline void many_node_rates(
+    const LaneInputs *inputs, const Group *group, const reals *x, Py_ssize_t d, const reals *p, reals *q, reals *depths
+) noexcept nogil:
+    """The extension to any length: all moves but the departure get q = max(p, floor), such that q sums to 1."""
     cdef reals zero = splat(0), one = splat(1), ahead = zero, natural = zero, floor = one, spare, raised
     cdef double seeded = 0
     cdef Py_ssize_t i, _
@@ -58,7 +67,9 @@ cdef inline void many_node_rates(const LaneInputs *inputs, const Group *group, c
         q[i] = keep(below(zero, p[i]), most(p[i], choose(short, floor, p[i] * scale)))
 
 
-cdef inline void balanced_rates(const LaneInputs *inputs, const Group *group, const reals *x, Shape shape, reals *own, reals *tilted) noexcept nogil:
+cdef inline void balanced_rates(
+    const LaneInputs *inputs, const Group *group, const reals *x, Shape shape, reals *own, reals *tilted
+) noexcept nogil:
     """Turn `own` into probabilities and fill in `tilted`.
 
     Every possible push is written just above its stack's top at once. The move that is then made uncovers its own.
@@ -76,4 +87,8 @@ cdef inline void balanced_rates(const LaneInputs *inputs, const Group *group, co
     else:
         many_node_rates(inputs, group, x, shape.nodes, own, tilted, depths)
     for m in range(shape.nodes):
-        scatter(inputs.stacks, stack_place(inputs, group, m, depths[m] + splat(1)), own[m] / most(tilted[m], splat(1e-300)))
+        scatter(
+            inputs.stacks,
+            stack_place(inputs, group, m, depths[m] + splat(1)),
+            own[m] / most(tilted[m], splat(1e-300)),  # An impossible move would give 0 / 0.
+        )

@@ -1,8 +1,10 @@
-# The per-state kernels. Each fills in, for every move, the model's rate and the rate to simulate with.
+# The per-state kernels. Each fills in, for every move, the model's rate (`own`) and the tilted rate.
 # Only proportions matter, and a move that the model cannot make must get 0 in both.
 
 
-cdef inline void model_rates(const LaneInputs *inputs, const Group *group, const reals *x, Shape shape, reals *own) noexcept nogil:
+cdef inline void model_rates(
+    const LaneInputs *inputs, const Group *group, const reals *x, Shape shape, reals *own
+) noexcept nogil:
     """The vector form of `Moves.rates`."""
     cdef Py_ssize_t m, i, j
     cdef reals fewest = x[0], share = splat(0)
@@ -26,7 +28,9 @@ cdef inline void model_rates(const LaneInputs *inputs, const Group *group, const
                 own[m] *= keep(at_most(x[j], fewest), share)
 
 
-cdef inline void fixed_rates(const LaneInputs *inputs, const reals *x, Shape shape, const reals *own, reals *tilted) noexcept nogil:
+cdef inline void fixed_rates(
+    const LaneInputs *inputs, const reals *x, Shape shape, const reals *own, reals *tilted
+) noexcept nogil:
     """Multiply each move's rate by its entry in the table, except in the empty network."""
     cdef Py_ssize_t m, i
     cdef reals population = x[0]
@@ -45,7 +49,9 @@ cdef inline reals table_row(const LaneInputs *inputs, const Group *group, const 
     return row
 
 
-cdef inline void table_rates(const LaneInputs *inputs, reals row, Shape shape, const reals *own, reals *tilted) noexcept nogil:
+cdef inline void table_rates(
+    const LaneInputs *inputs, reals row, Shape shape, const reals *own, reals *tilted
+) noexcept nogil:
     """Multiply each move's rate by its entry in the state's row of the table."""
     cdef Py_ssize_t m
     for m in range(shape.moves):
@@ -53,10 +59,11 @@ cdef inline void table_rates(const LaneInputs *inputs, reals row, Shape shape, c
 
 
 cdef void credit(LaneInputs *inputs, Py_ssize_t moves, Py_ssize_t lane, Py_ssize_t age, double weight) noexcept nogil:
-    """Add an overflowing path's weight to each table entry that it used, as its lane's stack lists them.
+    """Add an overflowing path, whose table entries are on its lane's stack, to the cross-entropy method's sums.
 
-    `transition_weights` has four planes in the table's shape, interleaved. The first gets the weight at every use. The next two
-    get the weight and its square once for each row that the path visits, and the last marks that this was done.
+    `transition_weights` has four planes in the table's shape, interleaved. With W the path's likelihood ratio, the
+    first sums W * (uses of the entry). The next two sum W and W^2 over the paths that visit a row, for its effective
+    sample size, and the last marks the latest such path.
     """
     cdef Py_ssize_t step, entry
     cdef double *row

@@ -91,7 +91,7 @@ cdef class Lanes:
     cdef Shape shape
     cdef Group *groups
     cdef reals *counts
-    cdef int64_t cycles, waiting, moves  # `waiting` cycles are not yet in any lane's tickets.
+    cdef int64_t cycles, waiting, moves  # `waiting` cycles are not yet in any lane's `cycles_left`.
     cdef Py_ssize_t depth  # Of the stacks.
     cdef bint truncated_cycles
     cdef Stream spare_stream  # What is left of the stream that seeded the lanes.
@@ -119,6 +119,7 @@ cdef class Lanes:
             self.transition_weights = np.zeros((*tables.table.shape, 4))
             self.inputs.transition_weights = <double *>address(self.transition_weights)
 
+        # Aligned to 64 bytes, the size of the widest vector.
         self.memory = np.zeros(LANES // WIDTH * (sizeof(Group) + self.shape.nodes * sizeof(reals)) + 64, np.uint8)
         self.groups = <Group *>((<size_t>address(self.memory) + 63) // 64 * 64)
         self.counts = <reals *>(self.groups + LANES // WIDTH)
@@ -211,7 +212,7 @@ cdef class Lanes:
             deepest = most(deepest, depth)
         for lane in range(WIDTH):
             result = max(result, each_lane(&deepest)[lane])
-        return <Py_ssize_t>result + self.inputs.block + 2
+        return <Py_ssize_t>result + self.inputs.block + 2  # Depths count from 0, and a push goes above the top.
 
     cdef bint deepen(self, Py_ssize_t needed) except -1:
         """Make the stacks at least that deep, or give the chunk up if they may not be."""

@@ -1,7 +1,8 @@
-# Nicola and Zaburnenko's (2006) step: over its first layers, each parallel queue trades its two rates.
+# Nicola and Zaburnenko's (2006) step for parallel queues. With f = min(count / layers, 1), a queue's tilted rates are
+# lambda + f (mu - lambda) for arrivals and mu - f (mu - lambda) for services.
 #
-# The trade keeps each queue's total rate. So the queue that moves is drawn by the model's own rates, and only that
-# one's tilted rates are worked out. The table has three rows: arrival rates, service rates, and 1 / layers.
+# This keeps each queue's total rate. So the queue that moves is drawn by the model's rates, only its tilted rates are
+# worked out, and the likelihood ratio is rate / tilted rate. The table has three rows: lambda, mu and 1 / layers.
 
 
 cdef inline void choose_queue(const LaneInputs *inputs, Group *group, const reals *x, Shape shape) noexcept nogil:

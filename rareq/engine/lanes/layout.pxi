@@ -34,11 +34,13 @@ cdef extern from "simd.h" nogil:
 
 
 cdef enum:
-    LANES = 32  # The same for every instruction set, which is why they agree bit for bit.
-    MAX_MOVES = 256
+    # The same for every instruction set, which is why they agree bit for bit. It gives the processor four of the widest
+    # vectors to overlap, and is the most for which a set of lanes fits an unsigned int.
+    LANES = 32
+    MAX_MOVES = 256  # Must equal `tables.MAX_MOVES`.
 
 
-cdef enum Kernel:  # In the order of `lanes.Kernel`.
+cdef enum Kernel:  # In the order of `tables.Kernel`.
     UNTILTED
     FIXED
     LAYERS
@@ -85,8 +87,8 @@ cdef struct LaneInputs:
     bint shortest
     double *stacks  # (depth, stack_count, LANES)
     Py_ssize_t stack_count
-    double *transition_weights  # What `TRAINING` learns; see `credit`.
-    int64_t weight_exponent
+    double *transition_weights  # The cross-entropy sums of `TRAINING`; see `credit`.
+    int64_t weight_exponent  # They are in units of 2 ** this.
     Sums sums
 
 
@@ -103,7 +105,7 @@ cdef struct Group:  # WIDTH lanes. Their counts are kept beside it, one vector f
     # Cycles that the lane has yet to finish, this one included. With none it idles at the start, and counts on down.
     reals cycles_left
     reals queue, count, rest  # What the first half of a step of `LAYERS` hands to the second.
-    reals ruin_probability, row, roulette_count  # Only a backward walk keeps these; see `ReversedPath` in _reversal.pyx.
+    reals ruin_probability, row, roulette_count  # For a backward walk; see `ReversedPath` in jackson/_reversal.pyx.
     reals lane  # 0 to LANES - 1.
 
 
@@ -111,7 +113,9 @@ cdef inline double *each_lane(reals *vector) noexcept nogil:
     return <double *>vector
 
 
-cdef inline reals stack_place(const LaneInputs *inputs, const Group *group, Py_ssize_t stack, reals depth) noexcept nogil:
+cdef inline reals stack_place(
+    const LaneInputs *inputs, const Group *group, Py_ssize_t stack, reals depth
+) noexcept nogil:
     return depth * splat(inputs.stack_count * LANES) + splat(stack * LANES) + group.lane
 
 

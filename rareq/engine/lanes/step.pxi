@@ -10,7 +10,7 @@ cdef inline void step(LaneInputs *inputs, Group *group, reals *x, Shape shape) n
     cdef reals tilted[MAX_MOVES]
     cdef reals row = splat(0)
     if not shape.plain:
-        group.until_empty = watched_count(inputs, x, shape)
+        group.until_empty = until_empty_count(inputs, x, shape)
 
     if shape.kernel == LAYERS:
         move_queue(inputs, group, x, shape)
@@ -31,8 +31,13 @@ cdef inline void step(LaneInputs *inputs, Group *group, reals *x, Shape shape) n
         group.age += splat(1)
 
 
-cdef inline reals make_move(const LaneInputs *inputs, Group *group, reals *x, Shape shape, const reals *own, const reals *tilted) noexcept nogil:
-    """Draw a move by the tilted rates, make it, and weigh it. Return its number."""
+cdef inline reals make_move(
+    const LaneInputs *inputs, Group *group, reals *x, Shape shape, const reals *own, const reals *tilted
+) noexcept nogil:
+    """Draw a move by the tilted rates, make it, and return its number.
+
+    The weight is multiplied by the likelihood ratio (own[m] / sum(own)) / (tilted[m] / sum(tilted)).
+    """
     cdef reals edges[MAX_MOVES]
     cdef reals own_total = own[0], own_rate = own[0], tilted_rate = tilted[0], chosen = splat(0), beyond
     cdef Py_ssize_t m, last = shape.moves - 1
@@ -42,7 +47,7 @@ cdef inline reals make_move(const LaneInputs *inputs, Group *group, reals *x, Sh
         edges[m] = edges[m - 1] + tilted[m]
         own_total += own[m]
 
-    # The point is below the last edge, and no move of rate 0 has room between its edges.
+    # The point is below the last edge, and a move of rate 0 has equal edges, so it is never drawn.
     cdef reals point = group.point * edges[last], reached = splat(1)
     cdef mask moved = below(splat(0), edges[last])
     if not shape.plain:
@@ -71,7 +76,9 @@ cdef inline reals make_move(const LaneInputs *inputs, Group *group, reals *x, Sh
     return chosen
 
 
-cdef inline void apply_move(const LaneInputs *inputs, Group *group, reals *x, Shape shape, Py_ssize_t m, reals made) noexcept nogil:
+cdef inline void apply_move(
+    const LaneInputs *inputs, Group *group, reals *x, Shape shape, Py_ssize_t m, reals made
+) noexcept nogil:
     """Make move m in the lanes where `made` is 1."""
     cdef Py_ssize_t source = inputs.moves[m].source, destination = inputs.moves[m].destination
     if shape.kernel == BALANCED:  # Spelling the topology out lets the counts stay in registers.
@@ -84,7 +91,7 @@ cdef inline void apply_move(const LaneInputs *inputs, Group *group, reals *x, Sh
         group.phase += made * splat(inputs.moves[m].shift)
 
 
-cdef inline reals watched_count(const LaneInputs *inputs, const reals *x, Shape shape) noexcept nogil:
+cdef inline reals until_empty_count(const LaneInputs *inputs, const reals *x, Shape shape) noexcept nogil:
     cdef Py_ssize_t i
     cdef reals count = x[0] if shape.plain else x[0] * splat(inputs.nodes[0].until_empty)
     for i in range(1, shape.nodes):
@@ -95,7 +102,7 @@ cdef inline reals watched_count(const LaneInputs *inputs, const reals *x, Shape 
 cdef inline void end_cycles(LaneInputs *inputs, Group *group, reals *x, Shape shape) noexcept nogil:
     """Record the lanes that overflowed, and send those that are done back to the start."""
     cdef Py_ssize_t i
-    cdef reals zero = splat(0), until_empty = watched_count(inputs, x, shape), in_level = until_empty
+    cdef reals zero = splat(0), until_empty = until_empty_count(inputs, x, shape), in_level = until_empty
     if not shape.plain:
         in_level = zero
         for i in range(shape.nodes):
@@ -123,7 +130,7 @@ cdef inline void end_cycles(LaneInputs *inputs, Group *group, reals *x, Shape sh
 
 
 cdef void record_hits(LaneInputs *inputs, Group *group, Py_ssize_t moves, unsigned int lanes) noexcept nogil:
-    """Record these lanes' weights, in lane order."""
+    """Record these lanes' likelihood ratios, in lane order."""
     cdef double weight, exponent
     cdef int lane, shift
     while lanes:
@@ -135,7 +142,8 @@ cdef void record_hits(LaneInputs *inputs, Group *group, Py_ssize_t moves, unsign
         exponent = each_lane(&group.exponent)[lane]
         record(&inputs.sums, weight, <int64_t>exponent)
         if inputs.transition_weights != NULL:
-            # Lessons are in units of the first hit's weight. A weight too far from that is clipped.
+            # The sums are in units of the first hit's weight. Clipping at 2 ** 200 times that, or as far below, keeps
+            # their squares well inside a double's range. It affects only the training.
             if inputs.sums.hits == 1:
                 inputs.weight_exponent = inputs.sums.exponent
             weight = frexp(weight, &shift)

@@ -15,19 +15,23 @@ from rareq.model.moves import Moves, Tilt
 from rareq.model.overflow import Overflow, cycle_of
 
 MAX_MOVES = 256
-"""A step looks at every move, so the lanes are for small networks."""
+"""The length of a step's arrays in `layout.pxi`. A round figure: a step looks at every move, so more would be slow."""
 FEW_MOVES = 32
-"""Up to about here they beat a search along one path."""
+"""Up to about here the lanes, whose cost is linear in the moves, beat the logarithmic search of the sparse loop."""
 BLOCK = 64
-"""The most steps between two rounds of bookkeeping."""
+"""The most steps between two rounds of bookkeeping. A rule of thumb: far fewer would spend the time on bookkeeping, and
+far more would leave lanes idle at the end of a chunk."""
+BLOCK_DIGITS = 150
+"""A weight and its divisor each stay between 1e-150 and 1e150 in a block, so that their quotient fits a double."""
 RAREST_DIGITS = 4
-"""The moves that are drawn in a block never have probabilities that average below 1e-4, in logarithms."""
+"""The digits allowed for a step of `BALANCED`, whose probabilities have no known floor. A block then has at most 37
+steps, and the chance that their product is below 1e-150 is at most MAX_MOVES^37 * 1e-150 < 1e-60."""
 MAX_STACK_ENTRIES = 2_000_000
-"""In each lane; 512 MB in all."""
+"""In each lane. It is a memory budget: 32 lanes of doubles take 512 MB."""
 
 
 class Kernel(enum.IntEnum):
-    """Which rates to simulate with. `kernels.pxi` and `balanced.pxi` say what each one's table holds."""
+    """Which rates to simulate with. `kernels.pxi`, `layered.pxi` and `balanced.pxi` describe their tables."""
 
     UNTILTED = 0
     FIXED = 1
@@ -66,6 +70,7 @@ def lanes_job(
     """Return the job that runs a kernel. For `TABLE` and `TRAINING`, the table's axes are phase, counts and move."""
     tables = lane_tables(cycle_of(overflow), moves, kernel, np.zeros(1) if table is None else table)
     tables = tables._replace(start_phase=overflow.phase, opening_moves=int(overflow.start is None))
+    # A nominal cost: a nanosecond for each kind of move and two for the step, doubled for the kernels that gather.
     return Job(start_lanes, tables, move_seconds=1e-9 * (2 + len(moves)) * (1 + (kernel >= Kernel.TABLE)), tilt=tilt)
 
 
@@ -114,5 +119,4 @@ def _block(moves: Moves, kernel: Kernel, table: Floats) -> int:
         digits = max(math.log10(rates.sum() / rates.min()), RAREST_DIGITS)
     elif kernel != Kernel.LAYERS:
         digits = 2 * digits + max(-math.log10(table.min(where=table > 0, initial=1)), math.log10(max(table.max(), 1)))
-    # The weight and its divisor may be at opposite ends of their range.
-    return int(min(max(150 / max(digits, 1), 1), BLOCK))
+    return int(min(max(BLOCK_DIGITS / max(digits, 1), 1), BLOCK))
