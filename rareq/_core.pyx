@@ -1,4 +1,4 @@
-"""The lanes as compiled for any processor, and the question of which wider builds this one can run."""
+"""The lanes as compiled for any processor, and the check of which wider builds this processor can run."""
 
 include "engine/lanes/lanes.pxi"
 

@@ -1,4 +1,4 @@
-"""Balanced likelihood ratios. The rules are in `engine/balanced.pxi`."""
+"""Balanced likelihood ratios. The rules are in `engine/lanes/balanced.pxi`."""
 
 from dataclasses import dataclass, replace
 from typing import ClassVar
@@ -16,14 +16,17 @@ from rareq.run.run import Run
 from rareq.theory.product_form import overload
 from rareq.theory.tandem import is_tandem
 
+BOOSTED_SHARE = 0.5
+"""The thesis's floor on a boosted transfer's share of the probability that the departure leaves."""
+
 
 @dataclass(frozen=True)
 class Balanced(Method):
     """Make each customer's departure cancel the likelihood ratios of its earlier moves (Dhamodaran 2004).
 
     It estimates the chance that a tandem's last buffer reaches the level before that buffer empties. Every cycle
-    overflows. The first buffer may be finite. The thesis covers two nodes; in a longer
-    tandem each further move gets a stack of its own.
+    overflows. The first buffer may be finite. The thesis covers two nodes; in a longer tandem each further move gets
+    its own stack of likelihood ratios.
     """
 
     name: ClassVar[str] = "balanced"
@@ -41,6 +44,7 @@ class Balanced(Method):
             return f"it needs the last node to overflow before it empties, with nodes={last} and until_empty={last}"
         if cycle.start.max() > 1:
             return "it needs a start with at most one customer at each node"
+        # Each node's stack must hold the level. Doubling that is a rough allowance for the customers upstream.
         if 2 * cycle.target.total * network.size > MAX_STACK_ENTRIES:
             return f"it needs a level of at most {MAX_STACK_ENTRIES // (2 * network.size):,}"
         return overload(network)
@@ -51,5 +55,5 @@ class Balanced(Method):
         arrival, first, second = moves.base[0, :3]
         # The thesis's text boosts the transfer only if first < second. Its tables also do at a tie, if finite.
         boosted = first < second or (first == second and np.isfinite(capacity))
-        table = np.array([arrival / (arrival + second), 0.5 * boosted, (first <= second) / capacity])
+        table = np.array([arrival / (arrival + second), BOOSTED_SHARE * boosted, (first <= second) / capacity])
         return lanes_job(overflow, moves, Kernel.BALANCED, table)

@@ -1,4 +1,4 @@
-"""The adaptive, state-dependent change of measure."""
+"""A state-dependent change of measure, learned by the cross-entropy method."""
 
 import math
 from collections.abc import Iterator
@@ -19,21 +19,32 @@ from rareq.model.overflow import Overflow, cycle_of
 from rareq.run.run import Run
 
 LAYERS = 6
+"""On two queues of load 3/7 at level 100, the relative variance is about 0.5 with 6 layers, 5 with 4, and over 1e6
+with 2. More layers mean more rows to learn from the same paths."""
 MAX_ENTRIES = 1_000_000
+"""A rule of thumb: in a larger table, a round of training would leave most rows with too few visits."""
 CYCLES, MAX_MOVES = 20_000, 3e7
-"""For one round of training."""
+"""For one round of training. Rules of thumb: far fewer cycles leave rows short of `EVIDENCE`, and more only take time.
+The cap on moves ends a round whose cycles have grown very long."""
+FIRST_GAP, GAP_GROWTH = 4, 1.5
+"""The first training level above the start, and its growth. Rules of thumb: the untilted network must reach the first
+level often, and each table the next. Slower growth costs more rounds."""
 FINAL_ROUNDS = 5
+"""At the real level. They shrink what lower levels left in a well-visited row to (1 - STEP)^5 = 0.2%."""
 STEP = 0.7
-"""How far a round moves a class toward what it saw, if many paths showed it ..."""
+"""The smoothing of an update that rests on many paths. A rule of thumb: at 1 a row keeps one round's noise in full, and
+near 0 it lags behind the rising level."""
 EVIDENCE = 10
-"""... and the effective number of paths at which it moves half as far."""
+"""The effective sample size at which the step is halved, and a row counts as known. A rule of thumb: frequencies from
+ten paths have a standard error of up to 0.16. With far fewer, one heavy path would decide a row."""
 FLOOR = 0.02
-"""No move becomes rarer than this share of its own probability."""
+"""The least share of its probability in the model that a move keeps, which bounds its likelihood ratio by about 50. A
+rule of thumb: near 0 a move that training missed gets a huge ratio, and a high floor forbids strong tilts."""
 
 
 @dataclass(frozen=True)
 class CrossEntropy(Method):
-    """Learn how the paths that overflow move, and simulate that way (de Boer and Nicola 2002).
+    """Fit a change of measure to the paths that overflow, by the cross-entropy method (de Boer and Nicola 2002).
 
     States whose counts agree up to `layers` form a class with one row of probabilities. The rows are trained at rising
     levels and then frozen, and fresh cycles give the estimate. A class that overflowing paths seldom visit is learned
@@ -99,7 +110,11 @@ class _Learner:
         self.parents: Ints = np.ravel_multi_index((phases, *states.T), shape[:-1])
 
     def learn(self, transition_weights: Floats) -> None:
-        """Take a step toward the weighted frequencies of the moves on the paths that overflowed."""
+        """Take a smoothed step toward the cross-entropy optimum, q(move | class) proportional to sum(W * uses).
+
+        The sum is over the paths that overflowed, and W is a path's likelihood ratio. The step is
+        STEP * n / (n + EVIDENCE), where n = sum(W)^2 / sum(W^2) is the class's effective sample size.
+        """
         transition_weights = transition_weights.reshape(*self.rows.shape, 4)
         weights, squares = transition_weights[:, 0, 1], transition_weights[:, 0, 2]
         paths = np.divide(weights**2, squares, out=np.zeros_like(weights), where=squares > 0)
@@ -124,11 +139,11 @@ def _stages(overflow: Overflow) -> Iterator[Overflow]:
     shared = isinstance(overflow.level, int)
     starts = np.array([cycle.start[cycle.target.in_level].sum()]) if shared else cycle.start[cycle.target.in_level]
     gaps = (np.array([cycle.target.total]) if shared else cycle.target.ceilings[cycle.target.in_level]) - starts
-    gap = 4
+    gap = FIRST_GAP
     while gap < gaps.min():
         levels = (starts + np.ceil(gaps * gap / gaps.min())).tolist()
         yield replace(
             overflow, level=levels[0] if shared else levels, nodes=tuple(np.flatnonzero(cycle.target.in_level))
         )
-        gap = math.ceil(1.5 * gap)
+        gap = math.ceil(GAP_GROWTH * gap)
     yield from [overflow] * FINAL_ROUNDS

@@ -22,6 +22,12 @@ from rareq.model.overflow import Overflow, cycle_of
 from rareq.run.run import Run
 
 MAX_STATES = 2_000_000
+"""A rule of thumb that bounds the wait, as each state costs a call of `rates` and its checks in Python."""
+EXTENT_LEVELS, EXTENT_MARGIN = 3, 50
+"""How far a node with no level is tabulated. A rule of thumb: paths that overflow seldom go farther, and those that do
+are still weighted correctly, but no longer follow `rates`."""
+LEAST_EXIT, ROW_TOLERANCE = 1e-14, 1e-12
+"""A routing row whose sum is this little below 1, or above it, is taken to sum to 1: both allow for rounding."""
 PARTS = ("arrivals", "services", "routing", "switching")
 
 
@@ -96,7 +102,9 @@ class Custom(Method):
         if isinstance(self.extent, tuple) and len(self.extent) != len(cycle.start):
             raise ModelError(f"extent must have {len(cycle.start)} entries, one for each node, got {len(self.extent)}.")
         wanted = self.extent or np.where(
-            cycle.target.in_level, np.inf, cycle.start + 3 * cycle.target.ceilings[cycle.target.in_level].max() + 50
+            cycle.target.in_level,
+            np.inf,
+            cycle.start + EXTENT_LEVELS * cycle.target.ceilings[cycle.target.in_level].max() + EXTENT_MARGIN,
         )
         extent = np.minimum(np.minimum(cycle.binding_capacity, np.maximum(cycle.target.ceilings - 1, 1)), wanted)
         if np.prod(extent + 1) > MAX_STATES:
@@ -107,7 +115,7 @@ class Custom(Method):
         return extent.astype(np.int64)
 
     def _factors(self, overflow: Overflow, moves: Moves, states: Ints, phases: Ints, run: Run) -> Floats:
-        """Ask for the rates in each state, and return them over the model's, move by move."""
+        """Call `rates` in each state, and return tilted rate / the model's rate for each move."""
         model, result = overflow.network, np.empty((len(states), len(moves)))
         networks, switching, is_arrival = phases_of(model), switching_of(model), moves.is_arrival
         for row, (state, phase) in enumerate(zip(map(tuple, states.tolist()), phases.tolist(), strict=True)):
@@ -116,7 +124,9 @@ class Custom(Method):
             arrivals, services, routing, switches = _parts(given, networks[phase], switching[phase], state)
             lack = 1 - routing.sum(axis=1)
             exits = (
-                networks[phase].exits if routing is networks[phase].routing_matrix else np.where(lack > 1e-14, lack, 0)
+                networks[phase].exits
+                if routing is networks[phase].routing_matrix
+                else np.where(lack > LEAST_EXIT, lack, 0)
             )
             flows = services[:, None] * np.column_stack([routing, exits])
             result[row] = np.where(is_arrival, arrivals[moves.destination], flows[moves.source, moves.destination])
@@ -149,13 +159,14 @@ def _parts(given: Any, network: Network, switches: Floats, state: tuple[int, ...
                 f"rates must return {PARTS[k]} of shape {parts[k].shape}, all finite and at least 0. "
                 f"In state {state} it returned {checks.shown(part)}."
             )
-        if PARTS[k] == "routing" and values.sum(axis=1).max() > 1 + 1e-12:
+        if PARTS[k] == "routing" and values.sum(axis=1).max() > 1 + ROW_TOLERANCE:
             raise ModelError(f"rates returned a routing row that sums to more than 1 in state {state}.")
         parts[k] = values
     return parts
 
 
 def _refuse_forbidden(overflow: Overflow, moves: Moves, move: int, states: Ints, wrong: Flags) -> None:
+    """Enforce absolute continuity: importance sampling is unbiased only if every overflowing path stays possible."""
     if wrong.any():
         ends = (moves.source[move], moves.destination[move])
         source, destination = ("outside" if end == OUTSIDE else label(overflow.network.names, end) for end in ends)

@@ -11,7 +11,7 @@ from rareq.model.overflow import Overflow
 
 
 def fixed_job(overflow: Overflow, moves: Moves, tilts: Floats | None = None) -> Job:
-    """Return the job that multiplies the rate from i to j by tilts[j] / tilts[i], the outside's being 1.
+    """Return the job that multiplies the rate from i to j by z_j / z_i, with the factors z in `tilts` and 1 outside.
 
     An arrival to the empty network is not tilted: that would add variance and lead nowhere.
     """

@@ -19,6 +19,17 @@ from rareq.run.run import Run
 from rareq.theory.tandem import Tandem, linear_cost
 
 SCHEMES = ("ld", "difficult", "easy", "tuned")
+CLEAR_RATIO = 1.05
+"""The mu_1 / mu_2 above which the second node is clearly the bottleneck. A rough boundary: from the empty network,
+"difficult" has an exact relative variance of 8 at a ratio of 1.06, and of over 1,000 at 0.89."""
+CLEAR_RATIO_LD = 1.5
+"""Likewise for "ld", whose exact relative variance is infinite in a case at 1.06, and 1.3 in one at 1.57."""
+SOFTNESS = 2
+"""The mollification's epsilon, times the level. The authors give only limits, so it was chosen by exact variances.
+At 0.25 the variance is infinite in heavy traffic."""
+EXTENT_LEVELS, EXTENT_MARGIN = 3, 50
+"""How far the first node is tabulated. A rule of thumb: paths that overflow seldom go farther, and those that do keep
+the last row's tilt, which is still unbiased."""
 
 
 @dataclass(frozen=True)
@@ -63,20 +74,28 @@ class Miretskiy(Method):
             return np.column_stack([tandem.arrival * u, tandem.first * v / u, tandem.second / v])
 
         job = tabulated_job(overflow, tilt, _extent(cycle), run)
-        unsafe = tandem.first < 1.5 * tandem.second if self.scheme == "ld" else tandem.first < 1.05 * tandem.second
+        unsafe = tandem.first < (CLEAR_RATIO_LD if self.scheme == "ld" else CLEAR_RATIO) * tandem.second
         if unsafe and self.scheme != "tuned":
-            doubt = f"The {self.scheme!r} scheme has heavy-tailed weights unless the second node is clearly the slower."
-            return replace(job, warnings=(doubt,))
+            warning = (
+                f"The {self.scheme!r} scheme has heavy-tailed weights unless the second node is clearly the slower."
+            )
+            return replace(job, warnings=(warning,))
         return job
 
     def _blend(self, tandem: Tandem, cycle: Cycle, x: Floats, y: Floats) -> tuple[Floats, Floats]:
-        """Return the geometric mean of three tilts, each weighted by how low its own guess at the cost is."""
-        # The authors give limits for these two, not values. These are the best by exact variance on varied tandems.
-        softness = margin = 2 / cycle.target.total
-        if tandem.first <= 1.05 * tandem.second:
+        """Return the factors (u, v) of a mollified subsolution: a weighted geometric mean of three tilts.
+
+        They are for the interior, the axis y = 0 and the origin. Tilt k has a weight in proportion to
+        exp(-2 cost_k / softness), where cost_k is its term's decay rate, offset by a multiple of `margin`.
+        """
+        softness = margin = SOFTNESS / cycle.target.total
+        # This factor, too, was chosen by exact variances. Without it a slower first node can give infinite variance,
+        # and a far larger one leaves the states near the origin untilted.
+        if tandem.first <= CLEAR_RATIO * tandem.second:
             lead = max(tandem.second - tandem.first, 0) / (tandem.first - tandem.arrival)
             margin *= math.log(math.sqrt(cycle.target.total) + cycle.target.total * lead)
 
+        # The y at which the axis term is evaluated. At low levels the cap keeps it away from the overflow set, y = 1.
         line = np.full_like(y, 0 if self.scheme == "tuned" else min(margin / (2 * tandem.full_cost), 0.5))
         if self.scheme == "easy":
             u, v = (np.full_like(x, value) for value in _easy_tilt(tandem, cycle))
@@ -115,4 +134,4 @@ def _easy_tilt(tandem: Tandem, cycle: Cycle) -> tuple[float, float]:
 
 def _extent(cycle: Cycle) -> list[int]:
     level = int(cycle.target.total)
-    return [max(3 * level, int(cycle.start[0]) + level) + 50, level - 1]
+    return [max(EXTENT_LEVELS * level, int(cycle.start[0]) + level) + EXTENT_MARGIN, level - 1]

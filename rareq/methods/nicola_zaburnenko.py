@@ -18,12 +18,19 @@ from rareq.model.network import Network
 from rareq.model.overflow import Overflow, cycle_of
 from rareq.run.run import Run
 
+FEW_LAYERS = 0.5
+"""Less than this share of the advised layers draws a warning. For two queues of load 3/7 at level 100, 8 are advised,
+and the exact relative variance is 23 with 8, 1,100 with 4, 8e5 with 3, and infinite with 2."""
+TABLE_WIDTH = 8
+"""The lanes load a row of the table as one vector, and the widest holds eight doubles."""
+
 
 @dataclass(frozen=True, init=False)
 class NicolaZaburnenko(Method):
-    """Push each parallel queue the harder, the more it holds (Nicola and Zaburnenko 2006).
+    """Tilt each parallel queue the more strongly, the more it holds (Nicola and Zaburnenko 2006).
 
-    An empty queue keeps its rates. They are traded linearly until, from `layers` customers on, they are swapped.
+    With f = min(count / layers, 1), its arrival rate becomes lambda + f (mu - lambda) and its service rate
+    mu - f (mu - lambda). So an empty queue keeps its rates, and from `layers` customers on they are swapped.
 
     Parameters
     ----------
@@ -59,22 +66,24 @@ class NicolaZaburnenko(Method):
         size, arrivals, services = network.size, network.arrival_rates, network.service_rates
         if isinstance(self.layers, tuple) and len(self.layers) != size:
             raise ModelError(f"layers must have {size} entries, one for each node, got {len(self.layers)}.")
-        pushed = cycle.target.in_level & (arrivals > 0) & (arrivals < services)
+        tilted = cycle.target.in_level & (arrivals > 0) & (arrivals < services)
         advised = np.ones(size)
-        if pushed.any():
-            advised[pushed] = advised_layers(arrivals[pushed], services[pushed], cycle.target.total)
+        if tilted.any():
+            advised[tilted] = advised_layers(arrivals[tilted], services[tilted], cycle.target.total)
         layers = advised if self.layers is None else np.broadcast_to(np.array(self.layers, dtype=float), size)
-        steps, gaps = pushed / layers, services - arrivals
+        steps, gaps = tilted / layers, services - arrivals
 
         def tilt(states: Ints, phases: Ints) -> Floats:
             traded = np.minimum(states * steps, 1)
             return np.hstack([(arrivals + traded * gaps)[:, arrivals > 0], arrivals + (1 - traded) * gaps])
 
-        table = np.pad([arrivals, services, steps], [(0, 0), (0, max(8 - size, 0))])
+        table = np.pad([arrivals, services, steps], [(0, 0), (0, max(TABLE_WIDTH - size, 0))])
         job = lanes_job(overflow, moves_of(network), Kernel.LAYERS, table, tilt=tilt)
-        if (layers < advised / 2).any():
-            doubt = f"With so few layers the variance may be infinite; {advised.astype(int).tolist()} would be chosen."
-            return replace(job, warnings=(doubt,))
+        if (layers < FEW_LAYERS * advised).any():
+            warning = (
+                f"With so few layers the variance may be infinite; {advised.astype(int).tolist()} would be chosen."
+            )
+            return replace(job, warnings=(warning,))
         return job
 
 
@@ -82,11 +91,14 @@ def advised_layers(arrivals: Floats, services: Floats, level: float) -> Floats:
     """Return widths whose exact variance is close to the least, by a rule fitted to exact solutions of 2 and 3 queues.
 
     Tied bottlenecks share a width that grows with the root of the level. A clear bottleneck needs almost none. A
-    lighter queue, or a faster one, which makes more moves, must be pushed more gently.
+    lighter queue, or a faster one, which makes more moves, must be tilted more gently.
+
+    Every coefficient below belongs to that fit, and none has a derivation. On random cases outside the fit, the median
+    variance was 1.1 to 1.3 times that of the locally best widths, and the worst 6 times.
     """
     if len(arrivals) == 1:
         return np.ones(1)
-    costs = np.log(services / arrivals)
+    costs = np.log(services / arrivals)  # Each queue's decay rate, -log(load).
     first = int(np.lexsort((services, costs))[0])
     others, cost = np.arange(len(costs)) != first, costs[first]
     ties = (cost / costs) ** 4

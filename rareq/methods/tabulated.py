@@ -15,9 +15,12 @@ from rareq.model.overflow import Overflow
 from rareq.run.run import Run
 
 MAX_ENTRIES = 30_000_000
-"""States times moves in one table; 240 MB."""
+"""States times moves in one table. It is a memory budget: 240 MB."""
 MAX_NODES = 24
+"""With even two counts at each node, 25 nodes have more states than `MAX_ENTRIES`."""
 BATCH = 20_000
+"""The states tabulated at once. A rule of thumb: far fewer would spend the time on NumPy's overhead, and far more would
+need large temporary arrays and delay the check of the clock."""
 
 
 def too_large_to_tabulate(model: Model) -> str | None:
@@ -39,7 +42,7 @@ def table_shape(moves: Moves, extent: Sequence[int] | Ints) -> tuple[int, ...]:
 
 
 def factors_of(tilted: Floats, own: Floats) -> Floats:
-    """Return what to multiply the model's rates by, row by row, to get rates in proportion to the tilted ones."""
+    """Return the factors on the model's rates in each row: (tilted / sum(tilted)) / (own / sum(own))."""
     tilted = np.where(own > 0, tilted, 0)
     totals = tilted.sum(axis=1, keepdims=True)
     scaled = tilted / np.where(totals > 0, totals, 1) * own.sum(axis=1, keepdims=True)

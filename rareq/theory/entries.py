@@ -1,8 +1,11 @@
 """How, and how often, a stationary Jackson network enters an overflow set.
 
 Take the moment when a customer is on its way along a flow, having left its source. The other customers then have the
-stationary law (the arrival theorem), so the rate of entries along that flow is the flow times the stationary weight
-of the states in which its arrival overflows and its departure had not.
+stationary law pi (the arrival theorem). So the rate of entries to the overflow set A along the flow from i to j is
+
+    flow(i, j) * sum of pi(x) over the x with x + e_j in A and x + e_i not in A,
+
+where e_i is one customer at node i, or none if i is the outside.
 """
 
 import math
@@ -20,7 +23,7 @@ class Entries:
     """The law of the entries. Nodes are numbered as in `flows`.
 
     A target is a set of nodes with a level: there is one for a shared level, and otherwise one for each node that has
-    a level. A door is a flow into a target.
+    a level. An entry transition is a flow into a target.
     """
 
     flows: Flows
@@ -29,7 +32,7 @@ class Entries:
     log_profiles: list[Floats]  # For each target, the log weight of its holding 0, 1, ... up to one short of its level.
     transitions: Ints  # Indices of flows.
     transition_targets: Ints
-    chances: Floats  # Of each door.
+    chances: Floats  # Of each entry transition.
     log_rate: float  # Of all entries, with the weights scaled so that the empty network's is 1.
     log_laws: list[Floats]  # The cumulative log weights of each node that is drawn by itself; empty for the others.
     members: Ints  # The nodes that share a level, in the order of `convolution`.
@@ -41,7 +44,7 @@ class Entries:
         return self.log_rate - math.log(self.flows.inflow)
 
     def last_member_chances(self) -> Floats:
-        """Return the law of the count at the last of several nodes that share a level."""
+        """Return the law of the last member's count: in proportion to f_k(j) G(k - 1, level - 1 - j)."""
         if self.convolution is None or len(self.members) < 2:
             return np.ones(1)
         others = self.convolution.log_sums[-2]
@@ -75,27 +78,27 @@ def shared_entries(flows: Flows, in_level: Flags, level: int, check: Callable[[]
 
 
 def separate_entries(flows: Flows, node_levels: Floats, check: Callable[[], None]) -> Entries:
-    """Return the entries to the set where some node holds as many customers as its own limit."""
-    size, limited = len(node_levels), np.flatnonzero(np.isfinite(node_levels))
-    require_table_fits(node_levels[limited].sum())
+    """Return the entries to the set where some node holds as many customers as its own level."""
+    size, with_level = len(node_levels), np.flatnonzero(np.isfinite(node_levels))
+    require_table_fits(node_levels[with_level].sum())
     laws = _log_laws(flows, node_levels, np.ones(size, dtype=bool), check)
-    profiles = [flows.marginals[node].log_weights(int(node_levels[node])) for node in limited]
-    # Relative to being anywhere below its limit: a node's log weight of being one short of it, and of having room.
-    log_full, log_roomy = np.full(size + 1, -math.inf), np.zeros(size + 1)
-    for node, profile in zip(limited, profiles, strict=True):
+    profiles = [flows.marginals[node].log_weights(int(node_levels[node])) for node in with_level]
+    # Given that a node is below its level: the log probability of being exactly one short, and at least two short.
+    log_one_short, log_two_short = np.full(size + 1, -math.inf), np.zeros(size + 1)
+    for node, profile in zip(with_level, profiles, strict=True):
         law = laws[node]
-        log_full[node] = profile[-1] - law[-1]
-        log_roomy[node] = law[min(len(law), len(profile) - 1) - 1] - law[-1] if len(profile) > 1 else -math.inf
-    log_rates = np.log(flows.flow) + log_full[flows.destination] + log_roomy[flows.source]
+        log_one_short[node] = profile[-1] - law[-1]
+        log_two_short[node] = law[min(len(law), len(profile) - 1) - 1] - law[-1] if len(profile) > 1 else -math.inf
+    log_rates = np.log(flows.flow) + log_one_short[flows.destination] + log_two_short[flows.source]
     transitions = np.flatnonzero(log_rates > -math.inf)
     log_total = float(np.logaddexp.reduce(log_rates[transitions]))
     return Entries(
         flows=flows,
         node_levels=node_levels,
-        targets=limited[:, None] == np.arange(size + 1),
+        targets=with_level[:, None] == np.arange(size + 1),
         log_profiles=profiles,
         transitions=transitions,
-        transition_targets=np.searchsorted(limited, flows.destination[transitions]),
+        transition_targets=np.searchsorted(with_level, flows.destination[transitions]),
         chances=np.exp(log_rates[transitions] - log_total),
         log_rate=log_total + float(sum(law[-1] for law in laws)),
         log_laws=laws,
@@ -106,8 +109,8 @@ def separate_entries(flows: Flows, node_levels: Floats, check: Callable[[], None
 
 def _log_laws(flows: Flows, node_levels: Floats, wanted: Flags, check: Callable[[], None]) -> list[Floats]:
     laws, entries = [], 0
-    for marginal, limit, drawn in zip(flows.marginals, node_levels.tolist(), wanted.tolist(), strict=True):
-        laws.append(np.logaddexp.accumulate(marginal.log_law(limit)) if drawn else np.zeros(0))
+    for marginal, level, drawn in zip(flows.marginals, node_levels.tolist(), wanted.tolist(), strict=True):
+        laws.append(np.logaddexp.accumulate(marginal.log_law(level)) if drawn else np.zeros(0))
         entries += len(laws[-1])
         require_table_fits(entries)
         check()

@@ -19,22 +19,31 @@ from rareq.theory.product_form import Flows, overload, relaxation_times, visits
 from rareq.theory.tandem import is_tandem
 
 SHORT_CYCLE = 10_000
-"""A network that empties within this many moves on average is always walked to the end."""
+"""A network that empties within this many moves on average is always walked to the end. A rule of thumb: such a walk
+takes a millisecond or so. Far more would let a few walks hold up the run, and far less would cut walks needlessly."""
 FAINTEST_FLOW = 1e-200
+"""The least throughput at a target. It leaves 100 decades before the flows and loads that derive from it underflow."""
 TOLERATED = 0.25
-"""The share of the requested error that cutting walks off may take up."""
+"""The share of the requested error that cutting walks off may take up. Errors add in squares, so that costs at most
+1/16 of the squared error, or 7% more cycles."""
+DRAINING_MARGIN, SPARE_RELAXATIONS = 2, 2
+"""Safety margins in `time_scales`. Rules of thumb: too short a horizon counts walks that may still return to the level
+as ruined, which biases the estimate upward, and a longer one only costs time."""
 
 
 @dataclass(frozen=True)
 class Reversal(Method):
     """Estimate a busy cycle's overflow by walking backward in time (Blanchet 2011).
 
-    A busy cycle that overflows enters the overflow set for the first time exactly once. The stationary law gives the
-    mean number of entries in closed form, and holds all the rarity. What is left to simulate is the share of entries
-    that are the first: the chance that the reversed network, which drains, empties before it overflows again.
+    A busy cycle that overflows enters the overflow set for the first time exactly once, so
 
-    A roulette ends walks that have got far from the level, so that their length does not grow with it, and a control
-    variate removes most of the variance. It fits stable Jackson networks with unbounded buffers, at any kind of level.
+        P(overflow) = E[entries in a busy cycle] * P(an entry is the first of its cycle).
+
+    The product-form stationary law gives the first factor, which holds all the rarity. The second is simulated. It is a
+    ruin probability: that the reversed network, which drains, empties before it overflows again.
+
+    Russian roulette ends walks far from the level, so that their length does not grow with it, and a control variate
+    removes most of the variance. It fits stable Jackson networks with unbounded buffers, at any kind of level.
     """
 
     name: ClassVar[str] = "reversal"
@@ -61,7 +70,7 @@ def slowest_first(overflow: Overflow) -> Overflow:
     """Return an event with the same answers, whose tandem is reordered if its order does not matter.
 
     Single exponential servers in series let customers out in the same way in any order (Weber 1979), so their total
-    population is the same process. In reverse the bottleneck then comes last, where the control variate is right.
+    population is the same process. In reverse the bottleneck then comes last, where the control variate fits.
     """
     network, cycle = overflow.network, cycle_of(overflow)
     is_total = math.isfinite(cycle.target.total) and cycle.target.in_level.all() and overflow.start is None
@@ -98,8 +107,8 @@ def probability_job(overflow: Overflow, entries: Entries, run: Run) -> Job:
 def first_entry_guess(overflow: Overflow, job: Job) -> float:
     """Return a cautious figure for the share of entries that are the first of their cycle.
 
-    The control variate's guess takes all nodes to move at one pace. While a slow node stays nearly full, customers of a
-    busier one can enter the set again and again.
+    It is the control variate h(level - 1), times the least throughput over the greatest. h takes all nodes to move at
+    one pace, but while a slow node stays nearly full, customers of a busier one can enter the set again and again.
     """
     assert isinstance(overflow.network, Network)
     tables, throughputs = job.tables, overflow.network.throughputs
@@ -110,7 +119,8 @@ def first_entry_guess(overflow: Overflow, job: Job) -> float:
 def late_share(network: Network, entries: Entries) -> float:
     """Return about the chance that a walk which has settled among typical states overflows before it empties.
 
-    It is the entries in a cycle, over the chance that a cycle gets going at all.
+    It is E[entries in a busy cycle] / P(a cycle reaches typical states), with the latter taken as the least throughput
+    over the total arrival rate, or 1 if that is more.
     """
     gets_going = min(network.throughputs[entries.flows.nodes].min() / entries.flows.inflow, 1)
     return math.exp(min(entries.log_bound - math.log(gets_going), 0))
@@ -122,9 +132,15 @@ def empties_often(flows: Flows) -> bool:
 
 
 def time_scales(network: Network, entries: Entries, run: Run) -> tuple[float, float]:
-    """Return generous times for the network to drain from an entry, and to have forgotten that entry as well."""
+    """Return generous times for the network to drain from an entry, and to have forgotten that entry as well.
+
+    A node drains in the fluid time level / (servers * mu * (1 - load)), and its last customers leave in about
+    log(level) / mu, for each visit. Memory then fades as exp(-t / relaxation time), so -log(error) relaxation times
+    bring it down to the requested error.
+    """
     nodes, servers, level = entries.flows.nodes, entries.flows.servers, max(map(len, entries.log_profiles))
     relaxing = relaxation_times(network, np.full(network.size, math.inf))
     services = visits(network)[nodes] * (level / (servers * (1 - network.loads[nodes])) + math.log(level + 1))
-    draining = 2 * (services / network.service_rates[nodes]).max() + relaxing.max()
-    return float(draining), float(draining + (2 - math.log(run.options.relative_error)) * relaxing.sum())
+    draining = DRAINING_MARGIN * (services / network.service_rates[nodes]).max() + relaxing.max()
+    forgetting = (SPARE_RELAXATIONS - math.log(run.options.relative_error)) * relaxing.sum()
+    return float(draining), float(draining + forgetting)
