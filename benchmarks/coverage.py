@@ -15,7 +15,7 @@ from typing import Any
 from common import describe_machine, print_table
 
 import rareq
-import rareq.reference
+import rareq.methods.choose
 from rareq import Deterministic, Erlang, Hyperexponential, Modulated, Network, Overflow, parallel, tandem
 
 MESH = Network([1, 0.5, 0], [4, 3.5, 3], [[0, 0.5, 0.3], [0.1, 0, 0.5], [0.2, 0.1, 0]])
@@ -60,7 +60,7 @@ CASES: dict[str, Callable[..., rareq.Estimate]] = {
 
 
 def never_solve() -> None:
-    rareq.reference.planned_seconds = lambda model, cycle: math.inf
+    rareq.methods.choose.solve_budget = lambda run, seconds: 0.0
 
 
 def run(name: str, seed: int) -> rareq.Estimate:

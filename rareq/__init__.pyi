@@ -10,10 +10,12 @@ from .model.network import Network
 from .model.overflow import Overflow
 from .model.topologies import parallel, shortest_queue, tandem
 from .questions.comparisons import compare, relative_variance, sweep
-from .questions.long_run import loss_probability, mean_time_to_overflow
+from .questions.loss import loss_probability
+from .questions.mean_time import mean_time_to_overflow
 from .questions.paths import SamplePath, decay_rate, most_likely_path, sample_paths
 from .questions.probability import estimate, exact
 from .questions.sizing import Sizing, allocate_buffers, size_buffers, smallest_level
+from .questions.tail import queue_tail
 from .run.result import Estimate
 from .run.table import Table
 
@@ -50,6 +52,7 @@ __all__ = [
     "most_likely_path",
     "parallel",
     "plot",
+    "queue_tail",
     "relative_variance",
     "sample_paths",
     "save",

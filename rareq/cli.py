@@ -105,6 +105,10 @@ def _time(arguments: argparse.Namespace) -> int:
     return _report(arguments, rareq.mean_time_to_overflow(_overflow(arguments), **_options(arguments)))
 
 
+def _tail(arguments: argparse.Namespace) -> int:
+    return _report(arguments, rareq.queue_tail(_overflow(arguments), **_options(arguments)))
+
+
 def _loss(arguments: argparse.Namespace) -> int:
     network, _ = _read(arguments)
     nodes = _nodes(network, arguments.nodes, "nodes")
@@ -257,6 +261,8 @@ def _parser() -> argparse.ArgumentParser:
     )
 
     command(_time, "estimate the mean time to the first overflow", _add_event, *usual)
+
+    command(_tail, "estimate the long-run share of time at or above the level", _add_event, *usual)
 
     loss = command(_loss, "estimate the share of customers that full nodes turn away", *usual)
     loss.add_argument("--nodes", nargs="+", metavar="NODE", help="the nodes whose losses count (default: all)")

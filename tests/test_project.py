@@ -1,14 +1,15 @@
 """The shape of the package, and the examples in its docs."""
 
 import doctest
+import graphlib
 import importlib
 import inspect
 import os
 import pkgutil
 import re
-import runpy
 import subprocess
 import sys
+from decimal import Decimal
 from pathlib import Path
 
 import pytest
@@ -55,6 +56,23 @@ def test_imports_point_down_the_layers():
     assert not upward
 
 
+def test_no_modules_import_each_other_in_a_circle():
+    def name_of(path):
+        return ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+
+    modules = {name_of(path) for path in SOURCES}
+    imports = {module: set() for module in modules}
+    for path in SOURCES:
+        if path.suffix == ".pyi":  # That of a lazy package is its table of contents.
+            continue
+        pattern = r"^\s*from (rareq[\w.]*) import (\([^)]*\)|.*)"
+        for module, names in re.findall(pattern, path.read_text(), re.MULTILINE):
+            for name in re.findall(r"\w+", names):
+                imports[name_of(path)].add(f"{module}.{name}" if f"{module}.{name}" in modules else module)
+    assert "rareq.reference.chain" in imports["rareq.reference.factorise"]
+    graphlib.TopologicalSorter(imports).prepare()  # Raises CycleError.
+
+
 def test_a_default_call_imports_nothing_heavy(tmp_path):
     script = "import sys, rareq; rareq.estimate(rareq.Overflow(rareq.tandem(1, [4, 2]), 100)); print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True, cwd=tmp_path).split()
@@ -86,20 +104,52 @@ def test_docstring_examples(scratch):
     assert sum(result.failed for result in results) == 0
 
 
-@pytest.mark.filterwarnings("ignore::rareq.RareqWarning")
+NUMBER = r"[-+]?\d+(?:\.\d*)?(?:e[-+]?\d+)?"
+
+
+def assert_prints(printed, promised):
+    """Compare what a line printed with the comment after it, to the digits that the comment gives or to its error."""
+    error = re.search(r"± ([\d.]+)%", printed)
+    numbers = [re.findall(NUMBER, re.split(r" ±| \([a-z]", text)[0]) for text in (printed, promised)]
+    assert len(numbers[0]) == len(numbers[1]) > 0, (printed, promised)
+    for seen, said in zip(*numbers, strict=True):
+        rounding = Decimal(5).scaleb(Decimal(said).as_tuple().exponent - 1)
+        spread = 4 * Decimal(error[1]) / 100 * Decimal(seen) if error else 0
+        assert abs(Decimal(seen) - Decimal(said)) <= rounding + spread, (printed, promised)
+
+
+def run_example(source, name, namespace):
+    """Run some code. A line that prints and ends in a comment that begins with a number must print that number."""
+    lines, outputs = source.splitlines(), []
+
+    def checked_print(*values):
+        outputs.append(" ".join(map(str, values)))
+        if promise := re.search(rf"  # (\(?{NUMBER}.*)", lines[sys._getframe(1).f_lineno - 1]):
+            assert_prints(outputs[-1], promise[1])
+
+    namespace["print"] = checked_print
+    exec(compile(source, name, "exec"), namespace)
+    return "\n".join(outputs)
+
+
+def test_a_wrong_number_in_an_example_fails():
+    run_example("print('1.52e-09 ± 1% (crude, 9 cycles)')  # 1.5e-09", "right", {})
+    for wrong in ("print('1.52e-09 ± 1%')  # 1.7e-09", "print((16, 30))  # (16, 31)", "print(0.0)  # 1e-30"):
+        with pytest.raises(AssertionError):
+            run_example(wrong, "wrong", {})
+
+
 @pytest.mark.parametrize(
     "page", [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))], ids=lambda page: page.name
 )
-def test_pages_run_and_their_links_lead_somewhere(page, scratch):
+def test_pages_run_without_warnings_and_their_links_lead_somewhere(page, scratch):
     text, namespace = page.read_text(), {"__name__": __name__}
     for block in re.findall(r"^```python\n(.*?)^```", text, re.MULTILINE | re.DOTALL):
-        exec(compile(block, page.name, "exec"), namespace)
+        run_example(block, page.name, namespace)
     broken = [link for link in re.findall(r"\]\(([^)#:]+)[)#]", text) if not (page.parent / link).exists()]
     assert not broken
 
 
-@pytest.mark.filterwarnings("ignore::rareq.RareqWarning")
 @pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda script: script.name)
-def test_examples_run(script, scratch, capsys):
-    runpy.run_path(str(script), run_name="__main__")
-    assert "±" in capsys.readouterr().out
+def test_examples_run_without_warnings(script, scratch):
+    assert "±" in run_example(script.read_text(), script.name, {"__name__": "__main__"})

@@ -4,7 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-from rareq.arrays import Seed
+import numpy as np
+from numpy.typing import NDArray
+
+from rareq.arrays import Ints, Seed
 from rareq.engine.tally import Tally
 from rareq.model.moves import Tilt
 
@@ -19,7 +22,22 @@ class Loop(Protocol):
         """
 
     def tally(self) -> Tally:
-        """Return the sums. Before the loop is done, only `moves` has a meaning."""
+        """Return the sums. Before the loop is done they lean toward the short cycles, and `cycles` may be too high."""
+
+
+class PathLoop(Loop, Protocol):
+    """A loop that runs one path at a time, and can show it. Its tally counts the finished cycles alone."""
+
+    pause_at: float  # `advance` returns early, and does nothing more, once the path's time has passed this.
+
+    def observed(self) -> tuple[float, Ints, int, float]:
+        """Return the time, the counts, the phase and the reward of a plain path so far."""
+
+    def take_path(self) -> tuple[NDArray[np.intc], float] | None:
+        """Return the last cycle's trace, as rows of `stack.pxd`'s `Change`, and its log result, if it overflowed.
+
+        A loop that was opened with `traces=True` does not go on from such a cycle until this has been called.
+        """
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,10 +48,15 @@ class Job:
     tables: Any  # Read-only. It and `start` are pickled for other processes.
     move_seconds: float  # A nominal cost that sizes chunks and ranks methods. Never measured, so that runs repeat.
     log_scale: float = 0.0
-    # The size of a deviation that results may be too rare to show, in the results' own units. The error bar allows
-    # for one such cycle more than were seen.
+    # The squared error is s^2 / n + (max(unobserved_size, mean) / n)^2 + min(share * mean, size / n)^2, with
+    # (size, share) = unobserved_tail. The last two terms cover outcomes not yet seen. Sizes are in the results' units.
     unobserved_size: float = 0.0
-    # The same for a far larger deviation: its size, and a bound on the share of the mean that all such make up.
     unobserved_tail: tuple[float, float] = (0.0, 0.0)
+    # Each (r, size) is a known cause of a result of up to `size`, which comes r times in a mean cycle. It is missed
+    # with the probability exp(-n r), so the error gets size * r * exp(-n r / 4): the root mean square bias, with a
+    # margin.
+    rare_causes: tuple[tuple[float, float], ...] = ()
+    # If every cycle is a replication that lasts for a fixed time, about its moves; else 0.
+    replication_moves: float = 0.0
     tilt: Tilt | None = None  # The change of measure, if the state alone decides it.
     warnings: tuple[str, ...] = ()  # Why theory distrusts the method here.

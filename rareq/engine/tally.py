@@ -13,6 +13,7 @@ class Tally(NamedTuple):
     exponent: int = 0
     powers: tuple[float, ...] = (0.0, 0.0, 0.0, 0.0)
     truncated_cycles: int = 0  # Cycles that met a bound on their memory or work, so that the result cannot be trusted.
+    is_interrupted: bool = False  # The cycles that were under way are missing.
 
     def merged(self, other: "Tally") -> "Tally":
         """Return the sums over both sets of cycles."""

@@ -91,7 +91,8 @@ class _Source:
         if math.isfinite(cycle.target.total):
             yield f"formula reached = {_sum(in_level)} >= {cycle.target.total:.0f};"
         else:
-            yield f"formula reached = {' | '.join(f'x{node} >= {cycle.target.node_levels[node]:.0f}' for node in in_level)};"
+            conditions = [f"x{node} >= {cycle.target.node_levels[node]:.0f}" for node in in_level]
+            yield f"formula reached = {' | '.join(conditions)};"
         yield f"formula watched = {_sum(self.overflow.until_empty)};"
         yield "formula running = !reached & !failed;"
         if joins_shortest(self.model):

@@ -1,16 +1,16 @@
 """Plain simulation."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 from rareq.engine.job import Job
 from rareq.engine.lanes.tables import FEW_MOVES
 from rareq.methods.base import Method
 from rareq.methods.fixed import fixed_job
-from rareq.methods.splitting import events, markov
+from rareq.methods.splitting import simulator_for
 from rareq.model.features import ANY_TIMES, DEADLINE, JACKSON, MARKOV, Features, has_only
 from rareq.model.moves import moves_of
-from rareq.model.overflow import Overflow
+from rareq.model.overflow import Overflow, cycle_of
 from rareq.run.run import Run
 
 
@@ -21,13 +21,11 @@ class Crude(Method):
     name: ClassVar[str] = "crude"
     supports: ClassVar[Features] = MARKOV | ANY_TIMES | {DEADLINE}
 
-    def why_not(self, overflow: Overflow) -> str | None:
-        return None
-
     def prepare(self, overflow: Overflow, run: Run) -> Job:
-        if not has_only(overflow.network, MARKOV):
-            return events.crude_job(overflow)
-        moves = moves_of(overflow.network)
-        if has_only(overflow.network, JACKSON) or len(moves) <= FEW_MOVES:
-            return fixed_job(overflow, moves)
-        return markov.crude_job(overflow)
+        model, tilt = overflow.network, None
+        if has_only(model, MARKOV):
+            moves = moves_of(model)
+            if has_only(model, JACKSON) or len(moves) <= FEW_MOVES:
+                return fixed_job(overflow, moves)
+            tilt = moves.rates
+        return replace(simulator_for(model, run).plain(cycle_of(overflow)), tilt=tilt, unobserved_size=1.0)

@@ -19,6 +19,7 @@ from rareq.theory.additive import additive_factors
 from rareq.theory.tandem import Tandem, is_tandem
 
 MAX_BACKGROUND = 20_000
+"""States. The tilt takes dozens of eigenvectors of this size, which is a few seconds."""
 
 
 @dataclass(frozen=True)
@@ -51,20 +52,20 @@ class KroeseNicola(Method):
     def prepare(self, overflow: Overflow, run: Run) -> Job:
         cycle, moves, tandem = cycle_of(overflow), moves_of(overflow.network), Tandem.of(overflow.network)
         followed = _followed(moves, cycle)
-        cut = followed < cycle.binding_capacity[:-1]
-        if tandem and cut[0]:
+        truncated = followed < cycle.binding_capacity[:-1]
+        if tandem and truncated[0]:
             factors = _unbounded_factors(tandem, int(followed[0]))
         else:
             factors = additive_factors(moves, followed.astype(int), run.check)
-            # Near a cut, the eigenvector is the cut's doing, not the model's.
+            # Near a truncation, the eigenvector is its doing, not the model's.
             factors = factors[
-                :, *(slice(int(top) // 2 + 1 if c else None) for top, c in zip(followed, cut, strict=True))
+                :, *(slice(int(top) // 2 + 1 if c else None) for top, c in zip(followed, truncated, strict=True))
             ]
         job = factor_job(overflow, moves, factors[..., None, :])
         climbs_at_once = tandem is not None and tandem.second < tandem.first
-        if cycle.until_empty[:-1].any() or (cut.any() and not cycle.start[-1] and not climbs_at_once):
-            doubt = "This tilt may have infinite variance: it takes no account of the last node being empty."
-            return replace(job, warnings=(doubt,))
+        if cycle.until_empty[:-1].any() or (truncated.any() and not cycle.start[-1] and not climbs_at_once):
+            reason = "This tilt may have infinite variance: it takes no account of the last node being empty."
+            return replace(job, warnings=(reason,))
         return job
 
 

@@ -24,7 +24,7 @@ class ParekhWalrand(Method):
     """Make the bottleneck fill as fast as it would otherwise drain (Parekh and Walrand 1989).
 
     In a tandem this swaps the arrival rate with the slowest service rate. Times that are not exponential get the
-    matching exponential twist. The variance is small if one node is clearly the bottleneck, and can be infinite if not.
+    matching exponential tilt. The variance is small if one node is clearly the bottleneck, and can be infinite if not.
     """
 
     name: ClassVar[str] = "parekh-walrand"
@@ -42,8 +42,8 @@ class ParekhWalrand(Method):
         if not ranked:
             return fixed_job(overflow, moves_of(network))
         job = fixed_job(overflow, moves_of(network), filling_tilts(network, ranked[0]))
-        doubt = _variance_warning(network, cycle, ranked)
-        return replace(job, warnings=(f"This tilt may have infinite variance: {doubt}.",)) if doubt else job
+        reason = _variance_warning(network, cycle, ranked)
+        return replace(job, warnings=(f"This tilt may have infinite variance: {reason}.",)) if reason else job
 
 
 def _variance_warning(network: Network, cycle: Cycle, ranked: list[Bottleneck]) -> str | None:

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from rareq.errors import ModelError, UnsupportedError
+from rareq.errors import ModelError
 from rareq.methods.balanced import Balanced
 from rareq.methods.base import Method
 from rareq.methods.cross_entropy import CrossEntropy
@@ -49,14 +49,3 @@ def resolve(method: Any) -> Method | str:
         f"method must be one of {', '.join(map(repr, names))}, or an object such as rareq.methods.Splitting(), "
         f"got {checks.shown(method)}.{checks.nearest(method, names)}"
     )
-
-
-def fitting_methods(overflow: Overflow) -> str:
-    """Return a sentence that names the methods that fit."""
-    return f"The methods that fit are {', '.join(map(repr, applicable(overflow)))}."
-
-
-def require_fit(method: Method, overflow: Overflow) -> None:
-    """Raise an error that says why a method does not fit, and which do."""
-    if reason := method.misfit(overflow):
-        raise UnsupportedError(f"{method.name!r} does not fit this event: {reason}. {fitting_methods(overflow)}")

@@ -22,18 +22,20 @@ from rareq.run.run import Run
 from rareq.theory.tilting import phase_sets
 
 MOST_TABULATED = 150_000
-"""States times pieces. A larger table takes longer to build than it saves."""
+"""States times terms. A larger table takes longer to build than it saves."""
 MOST_OFFSET = 50
+"""exp(50) is far beyond any useful weight, and a term that is a dozen steps deep still fits a double."""
 TUNING_STATES, TUNING_SECONDS = 1_200, 0.08
 """The size of the small event whose exact variance chooses the offset, and the nominal time for one solve."""
 SAFE_VARIANCE = 1_000
+"""With a larger relative variance, the 1,000 cycles at which a run may stop can miss what makes up the mean."""
 
 
 @dataclass(frozen=True)
 class Subsolution(Method):
     """Blend tilts that are each safe while certain nodes are busy (Dupuis, Sezer and Wang 2007).
 
-    It fits Jackson networks, and modulated ones, whose switches it twists by a Perron eigenvector.
+    It fits Jackson networks, and modulated ones, whose switches it tilts by a Perron eigenvector.
 
     Parameters
     ----------
@@ -66,13 +68,11 @@ class Subsolution(Method):
         if entries < math.log(MOST_TABULATED) and not too_large_to_tabulate(overflow.network):
             job = tabulated_job(overflow, tilt, extent.astype(np.int64), run)
         else:
-            course = markov.course_of(cycle, overflow.phase, moves)
-            job = replace(
-                markov.markov_job(markov.tables_of(moves, course, importance, tilted=True, splits=False)), tilt=tilt
-            )
-        doubt = _variance_warning(overflow, boundary, variance, is_chosen=self.offset is None)
-        note = f"This subsolution may have a far larger variance than it shows: {doubt}."
-        return replace(job, warnings=(note,)) if doubt else job
+            chain = markov.JumpChain.of(overflow.network, cycle, run.check)
+            job = replace(markov.markov_job(chain.tables(importance, tilted=True, splits=False)), tilt=tilt)
+        reason = _variance_warning(overflow, boundary, variance, is_chosen=self.offset is None)
+        note = f"This subsolution may have a far larger variance than it shows: {reason}."
+        return replace(job, warnings=(note,)) if reason else job
 
 
 def _tuned(
@@ -141,12 +141,12 @@ def _variance_warning(
         f"its exact relative variance is {variance or 0:.3g} even at a low level": (variance or 0) > SAFE_VARIANCE,
         "it takes no account of finite buffers": np.isfinite(cycle.binding_capacity).any(),
         "an overloaded node may keep the network from emptying": boundary.can_escape,
-        "the network needs more pieces than it can blend": not boundary.is_complete,
+        "the network needs more terms than it can blend": not boundary.is_complete,
         "some phases never come back": len(phase_sets(switching_of(model), overflow.phase)) > 1,
-        "its pieces are made for a busy cycle": is_network
+        "its terms are made for a busy cycle": is_network
         and (cycle.start.sum() > 2 or not cycle.until_empty[cycle.target.in_level].all()),
         "this offset could not be checked": is_unchecked and not is_chosen,
-        "its offsets may not keep the pieces apart under this routing": is_unchecked and boundary.is_tangled,
+        "its offsets may not keep the terms apart under this routing": is_unchecked and boundary.is_tangled,
         "it takes little account of idle servers": is_unchecked and is_network and max(model.servers) > 1,
         "it also favours customers who are too far upstream to arrive in time": is_unchecked
         and (main.factors[~cycle.target.in_level, -1] ** 2 > main.factors.max()).sum() > 2,

@@ -15,13 +15,24 @@ from rareq.errors import TooLargeError, UnsupportedError
 from rareq.methods.base import Method
 from rareq.methods.reversal import Reversal
 from rareq.model.overflow import Overflow, cycle_of
-from rareq.run.measurement import DOMINATED, DOMINATED_WARNING, Measurement
+from rareq.run.measurement import Measurement
 from rareq.run.run import Run
 
 CHECK_SECONDS = 1.5
-"""The most nominal time spent on solving for a doubtful tilt's exact variance."""
+"""The most nominal time spent on solving for a doubtful tilt's exact variance: less than an ordinary run."""
+DOMINATED = 0.1
+"""A run whose `variance_of_variance` is above this has its variance from ten cycles or fewer."""
 UNDERSTATED = 2.0
-"""How many times the variance that a run saw the exact one may be."""
+"""How many times the variance that a run saw the exact one may be. The true error is then at most 1.4 times
+the one shown."""
+
+
+def checked(measurement: Measurement) -> Measurement:
+    """Return the measurement, with a warning if a few cycles make up its variance."""
+    if measurement.variance_of_variance <= DOMINATED:
+        return measurement
+    note = "A few cycles make up most of the variance, so the error bar may be far too small."
+    return replace(measurement, warnings=(*measurement.warnings, note))
 
 
 def vetted(measurement: Measurement, method: Method, job: Job, overflow: Overflow, run: Run) -> Measurement:
@@ -39,8 +50,8 @@ def vetted(measurement: Measurement, method: Method, job: Job, overflow: Overflo
         elif exact is not None:
             doubts = ()
     # Reversal's results are bounded but for its roulette, and its error bar allows for the ones that are rare.
-    if measurement.variance_of_variance > DOMINATED and not isinstance(method, Reversal):
-        doubts += (DOMINATED_WARNING,)
+    if not isinstance(method, Reversal):
+        doubts = checked(replace(measurement, warnings=doubts)).warnings
     if doubts or (not measurement.hits and measurement.cycles):
         doubts += (_advice(method, overflow, run),)
     others = tuple(warning for warning in measurement.warnings if warning not in job.warnings)

@@ -43,6 +43,11 @@ class OverflowSet:
         shared = states[..., self.in_level].sum(axis=-1) >= self.total
         return shared | (states >= self.node_levels).any(axis=-1)
 
+    def is_within(self, most: Floats) -> bool:
+        """Tell whether nodes that hold at most so many customers can overflow."""
+        shared = math.isfinite(self.total) and most[self.in_level].sum() >= self.total
+        return bool(shared or (most >= self.node_levels)[np.isfinite(self.node_levels)].any())
+
 
 class Rewards(NamedTuple):
     """A cycle's result is the sum of these along its path."""
@@ -83,6 +88,7 @@ class Cycle:
     warm_up: float = 0.0  # Rewards accrue only after a time drawn uniformly between 3/4 and 5/4 of this ...
     duration: float = math.inf  # ... and it stops this long after that.
     rewards: Rewards = Rewards(terminal=1.0)  # noqa: RUF009
+    phase_law: Floats | None = None  # If given, the first phase is drawn from it.
 
     @classmethod
     def of_losses(cls, capacity: Floats, lossy: Flags, phase: int) -> Self:
@@ -102,6 +108,11 @@ class Cycle:
         """Return the endless path from the empty network that counts its time in the target."""
         endless = replace(self.time_to_target(), start=np.zeros_like(self.start), phase=phase, stops_at_target=False)
         return replace(endless, rewards=Rewards(per_time_in_target=1.0))
+
+    def regenerative(self, start: Ints, regeneration: Regeneration) -> Self:
+        """Return the path from a regeneration state back to it. `start` fills in the counts that it leaves open."""
+        counts = np.where(regeneration.counts == ANY_COUNT, start, regeneration.counts)
+        return replace(self, start=counts, phase=regeneration.phase, regeneration=regeneration, is_regenerative=True)
 
     def busy_cycle(self, until_empty: Flags) -> Self:
         """Return the attempt from the empty network to the same target. It serves to build importance functions."""

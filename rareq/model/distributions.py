@@ -105,6 +105,30 @@ def rate_of(timing: Timing) -> float:
     return timing if isinstance(timing, float) else 1 / timing.mean
 
 
+def variability_of(timing: Timing) -> float:
+    """Return the squared coefficient of variation: the variance over the mean squared."""
+    match timing:
+        case Deterministic():
+            return 0.0
+        case Erlang(phases=shape) | Gamma(shape=shape):
+            return 1 / shape
+        case Uniform(low=low, high=high):
+            return ((high - low) / (high + low)) ** 2 / 3
+        case Hyperexponential(probabilities=chances, means=means):
+            return 2 * math.fsum(p * (mean / timing.mean) ** 2 for p, mean in zip(chances, means, strict=True)) - 1
+    return 1.0
+
+
+def longest_branch(timing: Timing) -> tuple[float, float]:
+    """Return about what share of the times are of the longest kind, and how long those last."""
+    match timing:
+        case Gamma(shape=shape, mean=mean) if shape < 1:
+            return shape, mean / shape
+        case Hyperexponential(probabilities=chances, means=means):
+            return max(((p, mean) for p, mean in zip(chances, means, strict=True) if p), key=lambda branch: branch[1])
+    return (1.0, 1 / rate) if (rate := rate_of(timing)) else (0.0, 0.0)
+
+
 def as_timing(value: Any, what: str) -> Timing:
     """Check a rate or a distribution. Any spelling of an exponential time becomes its rate."""
     if hasattr(value, "rvs"):

@@ -111,7 +111,7 @@ def checked_model(model: Any, what: str = "network") -> Model:
     return model
 
 
-def with_capacities(model: Model, capacities: tuple[int, ...]) -> Model:
+def with_capacities(model: Model, capacities: tuple[int | None, ...]) -> Model:
     """Return the same model with other capacities, which are not checked."""
     if isinstance(model, Modulated):
         return model._changed(networks=tuple(with_capacities(network, capacities) for network in model.networks))

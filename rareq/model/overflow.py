@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from rareq.arrays import frozen
+from rareq.arrays import Flags, frozen
 from rareq.errors import ModelError
 from rareq.model import checks
 from rareq.model.cycle import Cycle, OverflowSet
 from rareq.model.graph import reachable
 from rareq.model.modulated import Model, checked_model, joins_shortest, phases_of
 from rareq.model.nodes import capacities_of, label, node_indices
-from rareq.model.structure import check_working, links
+from rareq.model.structure import check_working, links, part_of
 from rareq.model.value import Value
 
 
@@ -99,6 +99,22 @@ class Overflow(Value):
 def cycle_of(overflow: Overflow) -> Cycle:
     """Return the attempt whose mean result is the probability of the event."""
     return overflow._cycle
+
+
+def within(overflow: Overflow, nodes: Flags) -> Overflow:
+    """Return the event in the `part_of` its model that these nodes make up. They must include all with a level."""
+    if nodes.all():
+        return overflow
+    places = (np.cumsum(nodes) - 1).tolist()
+    kept = [k for k, node in enumerate(overflow.nodes) if nodes[node]]
+    level, start = overflow.level, cycle_of(overflow).start[nodes]
+    return overflow._changed(
+        network=part_of(overflow.network, nodes),
+        level=level if isinstance(level, int) else tuple(level[k] for k in kept),
+        nodes=tuple(places[overflow.nodes[k]] for k in kept),
+        start=tuple(start.tolist()) if start.any() else None,
+        until_empty=tuple(places[node] for node in overflow.until_empty if nodes[node]),
+    )
 
 
 def checked_overflow(overflow: Any) -> Overflow:

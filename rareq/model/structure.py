@@ -6,6 +6,7 @@ import numpy as np
 
 from rareq.arrays import Flags, Floats, frozen
 from rareq.errors import ModelError, UnsupportedError
+from rareq.model.cycle import OverflowSet
 from rareq.model.deadline import DeadlineTandem
 from rareq.model.graph import reachable
 from rareq.model.modulated import Model, Modulated, joins_shortest, phases_of, switching_of
@@ -101,6 +102,11 @@ def most_held(model: Model, phase: int) -> Floats:
     if joins_shortest(model):  # Nobody joins a node that holds more than a full one.
         capacity = np.minimum(capacity, capacity.min() + 1)
     return np.where(reachable(edges, entries), capacity, 0)
+
+
+def stays_possible(model: Model, phase: int, target: OverflowSet) -> bool:
+    """Tell whether the target can still be reached once the first customers and the passing phases are gone."""
+    return target.is_within(most_held(model, int(closed_phases(model, phase).argmax())))
 
 
 def lossy_nodes(model: Model, phase: int, nodes: tuple[int, ...]) -> Flags:

@@ -7,10 +7,11 @@ from typing import Any
 from rareq import reference
 from rareq.errors import ModelError, TooLargeError, UnsupportedError
 from rareq.methods.base import Method
-from rareq.methods.registry import applicable, require_fit, resolve
+from rareq.methods.registry import applicable, resolve
 from rareq.model import checks
 from rareq.model.overflow import Overflow, checked_overflow, trivial_probability
-from rareq.questions.probability import probability
+from rareq.questions.probability import Probability
+from rareq.questions.question import answer, require_fit
 from rareq.run.measurement import UNANSWERED
 from rareq.run.options import Options
 from rareq.run.result import Estimate
@@ -18,8 +19,9 @@ from rareq.run.run import Run, announce
 from rareq.run.table import Table
 
 HOPELESS_CYCLES = 1e10
+"""Plain simulation takes a few minutes at least for so many, which is beyond its share of a comparison."""
 GLANCE_CYCLES = 100_000
-"""What plain simulation gets in a default comparison where it would need more than `HOPELESS_CYCLES`."""
+"""What plain simulation gets in a default comparison where it is hopeless: milliseconds, and a rate of cycles."""
 
 
 def sweep(overflow: Overflow, levels: Any, **options: Any) -> Table:
@@ -46,7 +48,7 @@ def sweep(overflow: Overflow, levels: Any, **options: Any) -> Table:
         for event in events:
             # A row may use half of what is left, so that one hard level can have most of the time but not all.
             share = whole.clock.remaining / min(len(events) - len(estimates), 2)
-            estimates.append(probability(event, whole.part(share)))
+            estimates.append(answer(Probability(event), whole.part(share)))
     return Table("level", tuple(event.level for event in events), tuple(map(announce, estimates)), overflow)
 
 
@@ -73,7 +75,7 @@ def compare(overflow: Overflow, methods: Any = None, **options: Any) -> Table:
     ]
     for method in chosen:
         if isinstance(method, Method):
-            require_fit(method, overflow)
+            require_fit(Probability(overflow), method)
     labels = [_label(method) for method in chosen]
     estimates: dict[int, Estimate] = {}
     with Run(Options.of(**options)) as whole:
@@ -82,7 +84,7 @@ def compare(overflow: Overflow, methods: Any = None, **options: Any) -> Table:
             if methods is None:
                 estimates[row] = _default_row(overflow, labels[row], whole, share, list(estimates.values()))
             else:
-                estimates[row] = probability(overflow, whole.part(share, method=chosen[row]))
+                estimates[row] = answer(Probability(overflow), whole.part(share, method=chosen[row]))
     return Table("method", tuple(labels), tuple(announce(estimates[row]) for row in range(len(chosen))), overflow)
 
 
@@ -106,7 +108,7 @@ def relative_variance(overflow: Overflow, method: Any) -> float:
         return 0.0
     if isinstance(chosen, str):
         raise ModelError(f"relative_variance needs one method, not 'auto'. Those that fit are {applicable(overflow)}.")
-    require_fit(chosen, overflow)
+    require_fit(Probability(overflow), chosen)
     with Run(Options.of(rng=0, max_seconds=None)) as run:
         tilt = chosen.prepare(overflow, run).tilt
         if tilt is None:
@@ -138,10 +140,10 @@ def _default_row(overflow: Overflow, name: str, whole: Run, seconds: float, othe
     if name == "crude" and known and not whole.options.cycles:
         needed = -max(known) - 2 * math.log10(whole.options.relative_error)
         if needed > math.log10(HOPELESS_CYCLES):
-            glance = probability(overflow, whole.part(seconds, method=name, cycles=GLANCE_CYCLES))
+            glance = answer(Probability(overflow), whole.part(seconds, method=name, cycles=GLANCE_CYCLES))
             note = f"Plain simulation was cut short: it would need about 1e{needed:.0f} cycles."
             return glance if glance.method == "exact" else replace(glance, converged=False, warnings=(note,))
     try:
-        return probability(overflow, run)
+        return answer(Probability(overflow), run)
     except (TooLargeError, UnsupportedError) as refusal:
         return run.estimate(replace(UNANSWERED, warnings=(str(refusal),)), name)

@@ -10,7 +10,8 @@ from rareq.arrays import Floats, Ints, frozen
 from rareq.clock import OutOfTime
 from rareq.errors import ModelError, TooLargeError, UnsupportedError
 from rareq.methods.miretskiy import second_buffer_tandem
-from rareq.methods.splitting import events, markov
+from rareq.methods.splitting import simulator_for
+from rareq.methods.splitting.paths import traced_paths
 from rareq.model import checks
 from rareq.model.features import JACKSON, MARKOV, Features, has_only, unsupported
 from rareq.model.network import Network
@@ -23,6 +24,7 @@ from rareq.theory.product_form import overload
 from rareq.theory.tilting import busy_cycle_decay
 
 MAX_PATHS = 100_000
+"""At 500 counts each, so many fill the memory that paths may have."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -135,17 +137,11 @@ def sample_paths(
     _require_possible(overflow)
     with Run(Options.of(rng=rng, max_seconds=max_seconds)) as run:
         try:
-            if cycle.starts_in_target:
-                traces = [(cycle.start[None], np.array([overflow.phase]), 0.0)] * count
-            elif has_only(overflow.network, MARKOV):
-                traces = markov.traced_paths(overflow, run, count)
-            else:
-                timed_traces = events.traced_paths(overflow, run, count)
-                traces = [(states, np.zeros(len(states), np.int64), weight) for states, weight in timed_traces]
+            traces = traced_paths(simulator_for(overflow.network, run), cycle, count)
         except OutOfTime:
             raise TooLargeError(
                 f"{count:,} paths that overflow were not found within max_seconds={max_seconds:g}. "
-                "Ask for fewer, or allow more time."
+                "Ask for fewer, or lower the level."
             ) from None
     logs = np.array([log_weight for _, _, log_weight in traces])
     weights = np.exp(logs - np.logaddexp.reduce(logs)).tolist()

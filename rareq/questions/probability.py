@@ -1,25 +1,22 @@
 """How likely is the overflow?"""
 
 import math
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from rareq import reference
-from rareq.clock import OutOfTime
-from rareq.errors import UnsupportedError
-from rareq.methods import auto
-from rareq.methods.registry import fitting_methods, require_fit, resolve
+from rareq.methods.base import Method
+from rareq.methods.choose import ExactSolve, Offer, probability_offers
 from rareq.methods.trust import vetted
-from rareq.model.modulated import Model
 from rareq.model.network import Network
 from rareq.model.overflow import Overflow, checked_overflow, cycle_of, trivial_probability
-from rareq.run.measurement import UNANSWERED, Measurement
-from rareq.run.options import Options
+from rareq.questions.question import Question, ask
+from rareq.run.measurement import Measurement
 from rareq.run.result import Estimate
-from rareq.run.run import Run, announce
+from rareq.run.run import Run
 from rareq.theory.product_form import overload
 
 
@@ -76,17 +73,9 @@ def estimate(
     >>> print(f"{estimate(rareq.Overflow(queue, level=100), rng=1):.1e}")
     7.9e-31
     """
-    options = Options.of(
-        method=method,
-        relative_error=relative_error,
-        cycles=cycles,
-        max_seconds=max_seconds,
-        rng=rng,
-        workers=workers,
-        progress=progress,
-    )
-    with Run(options) as run:
-        return announce(probability(checked_overflow(overflow), run))
+    options = {"method": method, "relative_error": relative_error, "cycles": cycles, "max_seconds": max_seconds}
+    options |= {"rng": rng, "workers": workers, "progress": progress}
+    return ask(Probability(checked_overflow(overflow)), options)
 
 
 def exact(overflow: Overflow) -> Estimate:
@@ -111,42 +100,31 @@ def exact(overflow: Overflow) -> Estimate:
     return estimate(overflow, method="exact", max_seconds=None)
 
 
-def probability(overflow: Overflow, run: Run) -> Estimate:
-    """Answer within a run that may be one of many questions. Warnings are returned, not raised."""
-    method = resolve(run.options.method)
-    name = method if isinstance(method, str) else method.name
-    if (settled := trivial_probability(overflow)) is not None:
-        return run.estimate(Measurement.exact(0.0 if settled else -math.inf), "exact")
-    try:
-        if method == "exact":
-            require_solvable(overflow.network, lambda: fitting_methods(overflow))
-            return run.estimate(Measurement.exact(reference.log_probability(overflow, run.clock)), name)
-        if isinstance(method, str):
-            choice = auto.choose(overflow, run)
-            if not isinstance(choice, auto.Choice):
-                return run.estimate(Measurement.exact(choice), "exact")
-            method, job, name = choice.method, choice.job, choice.method.name
-        else:
-            require_fit(method, overflow)
-            job = method.prepare(overflow, run)
-        measurement = vetted(run.measure(job), method, job, overflow, run)
-    except OutOfTime:
-        measurement = UNANSWERED
-    if not measurement.converged and (reason := _endless(overflow)):
-        measurement = replace(measurement, warnings=(*measurement.warnings, f"Attempts may hardly ever end: {reason}."))
-    return run.estimate(measurement, name)
+class Probability(Question):
+    quantity = "probability"
 
+    def __init__(self, overflow: Overflow) -> None:
+        self.overflow, self.model, self.cycle = overflow, overflow.network, cycle_of(overflow)
 
-def require_solvable(model: Model, alternatives: Callable[[], str]) -> None:
-    """Raise an error if no exact solution covers the model. `alternatives` is called for a sentence on what does."""
-    if reason := reference.why_not(model):
-        raise UnsupportedError(f"'exact' does not fit this model: {reason}. {alternatives()}")
+    def trivial(self) -> float | None:
+        probability = trivial_probability(self.overflow)
+        return None if probability is None else 0.0 if probability else -math.inf
 
+    def solve(self, run: Run, budget: float) -> float:
+        return reference.log_probability(self.overflow, run.clock, budget)
 
-def _endless(overflow: Overflow) -> str | None:
-    cycle, network = cycle_of(overflow), overflow.network
-    return (
-        overload(network, ~cycle.target.in_level & np.isinf(cycle.binding_capacity))
-        if isinstance(network, Network)
-        else None
-    )
+    def why_not(self, method: Method) -> str | None:
+        return method.misfit(self.overflow)
+
+    def measure(self, method: Method, run: Run) -> Measurement:
+        job = method.prepare(self.overflow, run)
+        return vetted(run.measure(job), method, job, self.overflow, run)
+
+    def offers(self, exact: ExactSolve, run: Run) -> Iterator[Offer]:
+        return probability_offers(self.overflow, exact, run)
+
+    def unfinished(self, measurement: Measurement) -> Measurement:
+        unbounded = ~self.cycle.target.in_level & np.isinf(self.cycle.binding_capacity)
+        if isinstance(self.model, Network) and (reason := overload(self.model, unbounded)):
+            return replace(measurement, warnings=(*measurement.warnings, f"Attempts may hardly ever end: {reason}."))
+        return measurement

@@ -5,31 +5,33 @@ from collections.abc import Callable, Hashable
 from typing import Generic, TypeVar
 
 from rareq.clock import OutOfTime
-from rareq.methods.auto import solve_budget
+from rareq.methods import choose
+from rareq.questions.question import Question, answer
 from rareq.run.result import Estimate
 from rareq.run.run import Run
 
 Size = TypeVar("Size", bound=Hashable)
 
 ROUGH = 0.05
+"""The first error. Three times it is below the change from one more place, at loads up to 0.85."""
 REFINEMENT = 3
+"""Each finer estimate costs nine times the last, so the ones before it add an eighth."""
 FINER_THAN_ASKED = 10
-"""A decision against the target may go to this many times the precision that was asked for."""
+"""A decision against the target may go to this many times the precision that was asked for, at 100 times the cost."""
 SURE = 3.0
-"""Standard errors between two values that settle which is larger."""
+"""Standard errors between two values that settle which is larger. That errs 1 time in 700 at the worst."""
 TIE = 1e-9
-"""Exact values whose logarithms are this close are equal."""
+"""Exact values whose logarithms are this close are equal, as the solver's sweeps stop at that distance."""
 TARGET_MOVES, RIVAL_MOVES = 6e7, 3e6
-"""At the default error, the most moves for one estimate in a decision against the target, and between two sizes."""
-INSTANT_SOLVE, DECIDING_SOLVE = 0.03, 2.0
-"""Nominal seconds. The first is always better than simulation; the second is worth it for a close decision."""
+"""At the default error, the most moves for one estimate in a decision against the target, a few seconds; and between
+two sizes, of which a search has dozens."""
 
 
 class SizeComparison(Generic[Size]):
     """The best estimate so far for each size that has been tried."""
 
-    def __init__(self, answer: Callable[[Size], Estimate], solve_seconds: Callable[[Size], float], run: Run) -> None:
-        self._answer, self._solve_seconds, self._run = answer, solve_seconds, run
+    def __init__(self, question: Callable[[Size], Question], run: Run) -> None:
+        self._question, self._run = question, run
         self.known: dict[Size, Estimate] = {}
         self.unsettled: set[Size] = set()  # Too close to the target to tell.
         self.ties: set[tuple[Size, Size]] = set()  # Too close to each other.
@@ -37,28 +39,29 @@ class SizeComparison(Generic[Size]):
 
     def estimate(self, size: Size, error: float = ROUGH) -> Estimate:
         """Return an estimate with at most that relative error, unless the number of cycles is fixed."""
-        known, options = self.known.get(size), self._run.options
-        if known is None or (known.relative_error > error and not options.cycles):
+        known = self.known.get(size)
+        if known is None or (known.relative_error > error and not self._run.options.cycles):
             self._run.check()
-            before = self._run.events
-            method = "exact" if self._solves(size, error) else options.method
-            with self._run.asking(relative_error=error, method=method):
-                fresh = self._answer(size)
+            before, instant = self._run.events, self._solve_seconds(error)
+            with self._run.asking(relative_error=error):
+                fresh = answer(self._question(size), self._run, instant)
             if not fresh.converged and self._run.clock.remaining <= 0:
                 raise OutOfTime
             known = self.known[size] = fresh
             self._work[size] = (self._run.events - before) * fresh.relative_error**2 if fresh.converged else math.inf
         return known
 
-    def _solves(self, size: Size, error: float) -> bool:
-        options = self._run.options
-        budget = solve_budget(self._run, INSTANT_SOLVE if error >= options.relative_error else DECIDING_SOLVE)
-        return options.method == "auto" and self._solve_seconds(size) < budget
+    def _solve_seconds(self, error: float) -> float:
+        """Return what an exact solve is worth. It settles a close decision, which simulation may never do."""
+        return choose.SEARCH_SOLVE if error >= self._run.options.relative_error else choose.QUICK_SOLVE
 
     def _refined(self, size: Size, error: float, moves: float) -> Estimate:
         """Return an estimate with that error if it takes no more than so many moves, else the best that there is."""
-        affordable = self._work.get(size, 0) <= moves * (0.01 * error / self._run.options.relative_error) ** 2
-        return self.estimate(size, error) if affordable or self._solves(size, error) else self.known[size]
+        options, budget = self._run.options, choose.solve_budget(self._run, self._solve_seconds(error))
+        if self._work.get(size, 0) <= moves * (0.01 * error / options.relative_error) ** 2:
+            return self.estimate(size, error)
+        solves = options.method == "auto" and self._question(size).planned_seconds() < budget
+        return self.estimate(size, error) if solves else self.known[size]
 
     def log10(self, size: Size) -> float:
         return self.estimate(size).log10

@@ -6,29 +6,25 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Generic, NamedTuple
 
-import numpy as np
-
-from rareq import reference
 from rareq.clock import OutOfTime
 from rareq.errors import ModelError, TooLargeError
 from rareq.model import checks
-from rareq.model.graph import reachable
 from rareq.model.modulated import Model, checked_model
-from rareq.model.nodes import capacities_of
-from rareq.model.overflow import Overflow, cycle_of
-from rareq.model.structure import links
-from rareq.questions.probability import probability as probability_of
+from rareq.model.nodes import label
+from rareq.model.overflow import Overflow
+from rareq.questions.probability import Probability
 from rareq.questions.search import Size, SizeComparison, least_meeting
 from rareq.questions.splits import AllocationSearch
 from rareq.run.measurement import UNANSWERED
 from rareq.run.options import Options
 from rareq.run.result import Estimate
 from rareq.run.run import Run, announce
-from rareq.theory.buffers import averaged, unavoidable_loss
-from rareq.theory.product_form import overload
+from rareq.theory.buffers import unavoidable_loss
+from rareq.theory.traffic import CRITICAL, Traffic
 
 MAX_LEVEL = 1_000_000
 MAX_PLACES = 100_000
+"""Bounds that end a search which cannot succeed. An estimate at them already takes about a second."""
 
 
 class Sizing(NamedTuple):
@@ -51,24 +47,19 @@ def smallest_level(network: Model, probability: float, *, nodes: Any = None, **o
     31
     """
     target, event = _checked_target(probability, "probability"), Overflow(network, 1, nodes=nodes)
-    mean = averaged(network)
-    load = float(mean.loads[list(event.nodes)].max())
+    traffic = Traffic.of(network, 0)
+    load = float(traffic.loads[list(event.nodes)].max())
     guess = math.ceil(math.log(target) / math.log(load)) if 0 < load < 1 else 16
     # Past this, an overloaded network's chance of overflow is its chance of never emptying.
-    safe = ~reachable(links(network, 0)[1], np.isfinite(capacities_of(network)))  # No loss upstream lightens these.
-    worst = mean.loads[safe].max(initial=0)
+    worst = traffic.loads[traffic.is_growing].max(initial=0)
     most = int(min(200 + 50 / math.log(worst), MAX_LEVEL)) if worst > 1 else MAX_LEVEL
 
     with Run(Options.of(**options)) as run:
-        comparison = SizeComparison[int](
-            lambda level: probability_of(replace(event, level=level), run),
-            lambda level: reference.planned_seconds(network, cycle_of(replace(event, level=level))),
-            run,
-        )
+        comparison = SizeComparison[int](lambda level: Probability(replace(event, level=level)), run)
         search = _Search(comparison, run, target, guess, "probability")
         with suppress(OutOfTime):
             if search.least(lambda level: level, guess, 1, most) is None:
-                raise ModelError(_out_of_reach(f"level {most:,}", target, comparison.estimate(most), overload(mean)))
+                raise ModelError(_out_of_reach(f"level {most:,}", target, comparison.estimate(most), traffic))
         return search.result([level for level in comparison.unsettled if level == search.size - 1])
 
 
@@ -87,22 +78,24 @@ def size_buffers(network: Model, loss: float, **options: Any) -> Sizing:
     target = _checked_target(loss, "loss")
     with Run(Options.of(**options)) as run:
         buffers = AllocationSearch(network, run)
-        if target <= (floor := unavoidable_loss(buffers.mean)):
+        if target <= (floor := unavoidable_loss(buffers.traffic)):
+            reason = _overload(buffers.traffic)
             raise ModelError(
-                f"No buffers lose as little as {target:g}: {overload(buffers.mean)}, and loses {floor:.3g}."
+                f"No buffers lose as little as {target:g}: {reason}, and {floor:.3g} is lost whatever they are."
             )
 
         def excess(total: int) -> float:
             return buffers.approximation.log_total_loss(buffers.approximation.split(total)) - math.log(target)
 
+        # Only estimates decide. Where the approximation never meets the target, the search starts from small buffers.
         guess = least_meeting(lambda total: excess(total) <= 0, excess, 8 * network.size, network.size, MAX_PLACES)
-        if guess is None:
-            raise TooLargeError(f"A loss of {target:g} would take more than {MAX_PLACES:,} places, which is the limit.")
+        guess = min(guess or 8 * network.size, MAX_PLACES)
         search = _Search(buffers.comparison, run, target, buffers.approximation.split(guess), "loss")
         with suppress(OutOfTime):
             if search.least(buffers.approximation.split, guess, network.size, MAX_PLACES) is None:
                 last = buffers.comparison.estimate(buffers.approximation.split(MAX_PLACES))
-                raise ModelError(_out_of_reach(f"a total of {MAX_PLACES:,}", target, last, overload(buffers.mean)))
+                error = ModelError if _overload(buffers.traffic) else TooLargeError
+                raise error(_out_of_reach(f"a total of {MAX_PLACES:,}", target, last, buffers.traffic))
             # Take away one place at a time, and look for a better split only when that falls short.
             while sum(search.size) > network.size:
                 smaller = min(buffers.trimmed(search.size), key=buffers.comparison.log10)
@@ -178,6 +171,12 @@ def _checked_target(value: Any, what: str) -> float:
     return target
 
 
-def _out_of_reach(tried: str, target: float, last: Estimate, reason: str | None) -> str:
-    because = f", as {reason}" if reason else ""
+def _overload(traffic: Traffic) -> str | None:
+    node = int(traffic.loads.argmax())
+    load = traffic.loads[node]
+    return f"{label(traffic.names, node)} is overloaded, with a load of {load:.4g}" if load > CRITICAL else None
+
+
+def _out_of_reach(tried: str, target: float, last: Estimate, traffic: Traffic) -> str:
+    because = f", as {reason}" if (reason := _overload(traffic)) else ""
     return f"The target of {target:g} is out of reach: {tried} still gives {last:.3g}{because}."

@@ -3,37 +3,29 @@
 import itertools
 from typing import TypeAlias
 
-import numpy as np
-
-from rareq import reference
-from rareq.model.cycle import Cycle
 from rareq.model.modulated import Model, checked_model, with_capacities
-from rareq.model.structure import check_working
-from rareq.questions.long_run import loss
+from rareq.model.structure import check_working, long_run_phase
+from rareq.questions.loss import Loss
 from rareq.questions.search import REFINEMENT, SizeComparison
 from rareq.run.run import Run
-from rareq.theory.buffers import SeparateQueues, averaged
+from rareq.theory.buffers import SeparateQueues
+from rareq.theory.traffic import Traffic
 
 Capacities: TypeAlias = tuple[int, ...]
 
 NEIGHBOURS = 24
-"""A split is held against this many of the likeliest ways to move places from one node to another."""
+"""A split is held against this many of the likeliest ways to move places from one node to another. That is
+all of them on up to five nodes."""
 
 
 class AllocationSearch:
-    """The guide ranks the splits worth trying, and the judge estimates their losses."""
+    """An approximation ranks the splits worth trying, and estimates of their losses decide."""
 
     def __init__(self, network: Model, run: Run) -> None:
         check_working(checked_model(network), 0, needs_arrivals=True)
-        self.mean = averaged(network)
-        self.approximation = SeparateQueues(self.mean)
-        self.comparison = SizeComparison[Capacities](
-            lambda split: loss(with_capacities(network, split), tuple(range(network.size)), run),
-            lambda split: reference.planned_seconds(
-                with_capacities(network, split), Cycle.of_losses(np.array(split, float), np.ones(network.size, bool), 0)
-            ),
-            run,
-        )
+        self.traffic = Traffic.of(with_capacities(network, (None,) * network.size), long_run_phase(network, 0))
+        self.approximation = SeparateQueues(self.traffic)
+        self.comparison = SizeComparison[Capacities](lambda split: Loss(with_capacities(network, split)), run)
         self.latest: Capacities | None = None  # Where `improved` had got to, should the time run out.
         self._finest = run.options.relative_error / REFINEMENT
 
@@ -47,7 +39,7 @@ class AllocationSearch:
         """Return the likeliest ways to move `step` places from one node to another."""
         nodes = range(len(split))
         costs = {node: self.approximation.log_gain(node, split[node] - 1) for node in nodes if split[node] > step}
-        gains = {node: self.approximation.log_gain(node, split[node]) for node in nodes if self.mean.throughputs[node]}
+        gains = {node: self.approximation.log_gain(node, split[node]) for node in nodes if self.traffic.inflows[node]}
         givers, takers = sorted(costs, key=costs.__getitem__), sorted(gains, key=gains.__getitem__, reverse=True)
         pairs = [pair for pair in itertools.product(givers[:NEIGHBOURS], takers[:NEIGHBOURS]) if pair[0] != pair[1]]
         pairs.sort(key=lambda pair: max(costs[pair[0]], -1e300) - max(gains[pair[1]], -1e300))

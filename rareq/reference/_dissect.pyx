@@ -73,12 +73,12 @@ cdef class _Dissection:
 
 
 def dissect(heights, Py_ssize_t kept, clock):
-    cdef _Dissection truncations = _Dissection()
+    cdef _Dissection dissection = _Dissection()
     size = heights.shape[1]
     order = np.roll(np.arange(size, dtype=np.int32), -kept)
-    truncations.heights, truncations.order, truncations.spare, truncations.ends, truncations.clock = (
+    dissection.heights, dissection.order, dissection.spare, dissection.ends, dissection.clock = (
         heights, order, np.empty_like(order), [0], clock
     )
-    truncations.histogram = np.zeros(int(heights.max()) + 1, dtype=np.int64)
-    truncations.split(0, size - kept)
-    return order, np.array(truncations.ends + [size] * (kept > 0), dtype=np.int64)
+    dissection.histogram = np.zeros(int(heights.max()) + 1, dtype=np.int64)
+    dissection.split(0, size - kept)
+    return order, np.array(dissection.ends + [size] * (kept > 0), dtype=np.int64)

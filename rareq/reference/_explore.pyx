@@ -85,7 +85,8 @@ def explore(rules, cycle, tally_of, const int32_t[:, ::1] seeds, Py_ssize_t most
     base, rows, guards, effects = _packed(rules, tally_of)
     cdef const Rule *table = <const Rule *> &rows[0, 0]
     cdef const double[::1] node_levels = cycle.target.node_levels
-    cdef const int64_t[::1] in_level = cycle.target.in_level.astype(np.int64), until_empty = cycle.until_empty.astype(np.int64)
+    cdef const int64_t[::1] in_level = cycle.target.in_level.astype(np.int64)
+    cdef const int64_t[::1] until_empty = cycle.until_empty.astype(np.int64)
     cdef double total = cycle.target.total, rate
     cdef Py_ssize_t nodes = node_levels.shape[0], width = seeds.shape[1], kinds = base.shape[1]
     cdef Py_ssize_t origin = 0, used = 0, work = 0, target, rule, k, level, waiting

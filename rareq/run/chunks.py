@@ -16,6 +16,7 @@ SLICE_SECONDS = 0.004
 SHORTEST_CHUNK, LONGEST_CHUNK = 0.004, 0.5
 """Nominal seconds. Long chunks hide a cluster's cost per task; short ones let a small job use several threads."""
 CHUNKS_PER_ROUND = 64
+"""Enough for each thread of one machine to get several, so that none waits long for the last."""
 FEWEST_CYCLES = 2_000
 """With fewer, the lanes spend much of a chunk waiting for its longest cycle."""
 
@@ -56,14 +57,14 @@ def chunk_sizes(cycles: int, cycle_seconds: float) -> Iterator[int]:
         yield cycles // count + (k < cycles % count)
 
 
-def run_chunk(work: Work, chunk: Chunk, seconds: float, cancelled: Callable[[], bool] = bool) -> Tally | None:
-    """Run every cycle of a chunk to its end. Return None if that takes more than `seconds`, or it is cancelled.
+def run_chunk(work: Work, chunk: Chunk, seconds: float, cancelled: Callable[[], bool] = bool) -> Tally:
+    """Run every cycle of a chunk to its end, unless that takes more than `seconds` or it is cancelled.
 
-    The cycles that did finish are then dropped with the rest: they are the short ones, so their mean is biased.
+    The cycles that did finish by then are no fair sample: they are the short ones, so their mean is biased.
     """
     deadline = time.perf_counter() + seconds
     loop = work.open(chunk)
     while not loop.advance(work.slice_moves):
         if time.perf_counter() > deadline or cancelled():
-            return None
+            return loop.tally()._replace(is_interrupted=True)
     return loop.tally()

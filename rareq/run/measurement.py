@@ -6,15 +6,15 @@ from dataclasses import dataclass
 from rareq.engine.job import Job
 from rareq.engine.tally import Tally
 
-MIN_CYCLES = 1_000
-MIN_HITS = 100
+MIN_CYCLES, MIN_HITS = 1_000, 100
+"""Cycles have skewed results. With fewer, the sample variance is itself too uncertain to stop on."""
+MIN_REPLICATIONS = 64
+"""A long replication's result is nearly normal, and with this many Student's t is within 2% of the normal quantile."""
 SETTLED = 0.02
 """A run goes on while its `variance_of_variance` is above this, as if fewer than 50 cycles made up the variance ..."""
 MAX_OVERSHOOT = 8
-"""... until it has this many times the cycles that the error asked for."""
-DOMINATED = 0.1
-"""A run that ends with a `variance_of_variance` above this gets a warning."""
-DOMINATED_WARNING = "A few cycles make up most of the variance, so the error bar may be far too small."
+"""... until it has this many times the cycles that the error asked for. Past that, waiting for a heavy tail to
+settle would cost more than a warning is worth."""
 
 
 @dataclass(frozen=True)
@@ -30,6 +30,7 @@ class Measurement:
     variance_of_variance: float = 0.0
     converged: bool = True
     warnings: tuple[str, ...] = ()
+    shortfall: float = math.inf  # If it has not converged, how many times as long it would have had to run.
 
     @classmethod
     def exact(cls, log_value: float) -> "Measurement":
@@ -49,7 +50,9 @@ class Measurement:
         unobserved_tail = share * abs(mean) if size == math.inf else min(share * abs(mean), size * one_more)
         # Any job may have a result of 0 that is too rare to have shown.
         unobserved_size = math.hypot(max(job.unobserved_size * one_more, abs(mean) / n), unobserved_tail)
-        error = math.sqrt(variance / (n - 1) + unobserved_size**2) if n > 1 else math.inf
+        missed = math.hypot(*(size * rate * math.exp(-n * rate / 4) for rate, size in job.rare_causes)) * n * one_more
+        freedom = n - 3 if job.replication_moves else n - 1  # Student's t has the variance (n - 1) / (n - 3).
+        error = math.hypot(math.sqrt(variance / freedom + unobserved_size**2), missed) if freedom > 0 else math.inf
         central_fourth = fourth - 4 * mean * third + 6 * mean**2 * second - 3 * mean**4
         variance_of_variance = (
             central_fourth / (n * (variance + n * min(unobserved_size, 1e50) ** 2) ** 2)
@@ -76,17 +79,18 @@ class Measurement:
 
     def plus(self, other: "Measurement", sign: int = 1) -> "Measurement":
         """Return the sum with an independent measurement, or with `sign` -1 the difference."""
-        if math.inf in (self.error, other.error):
+        if any(part.error == math.inf and not part.mean for part in (self, other)):
             return self._joined(other, 0.0, math.inf, 0.0)
         unit = max(self.log_unit, other.log_unit)
         mine, theirs = math.exp(self.log_unit - unit), math.exp(other.log_unit - unit)
-        error = math.hypot(mine * self.error, theirs * other.error)
+        is_known = math.inf not in (self.error, other.error)
+        error = math.hypot(mine * self.error, theirs * other.error) if is_known else math.inf
         return self._joined(other, mine * self.mean + sign * theirs * other.mean, error, unit)
 
     def times(self, other: "Measurement", power: int = 1) -> "Measurement":
         """Return the product with a power of an independent measurement, with the delta method's error."""
         error = math.hypot(self.relative_error, power * other.relative_error)
-        if error == math.inf or self.mean <= 0 or other.mean <= 0:
+        if self.mean <= 0 or other.mean <= 0:
             return self._joined(other, 0.0, math.inf, 0.0)
         return self._joined(other, 1.0, error, self.log_value + power * other.log_value)
 
@@ -94,26 +98,30 @@ class Measurement:
         return self.times(other, -1)
 
     def _joined(self, other: "Measurement", mean: float, error: float, log_unit: float) -> "Measurement":
+        # A result that is unknown because one part saw nothing tells of that part's cycles.
+        blind = [part for part in (self, other) if part.error == math.inf and not part.hits]
         return Measurement(
             mean,
             error,
             log_unit,
-            max(self.cycles, other.cycles),
-            max(self.hits, other.hits),
+            min(part.cycles for part in blind) if blind else max(self.cycles, other.cycles),
+            0 if blind else max(self.hits, other.hits),
             max(self.variance_of_variance, other.variance_of_variance),
             converged=self.converged and other.converged,
             warnings=tuple(dict.fromkeys(self.warnings + other.warnings)),
+            shortfall=max((part.shortfall for part in (self, other) if not part.converged), default=math.inf),
         )
 
 
 UNANSWERED = Measurement(0.0, math.inf, converged=False)
 
 
-def cycles_wanted(measurement: Measurement, error: float, target: float) -> float:
+def cycles_wanted(measurement: Measurement, job: Job, error: float, target: float) -> float:
     """Return the total number of cycles to aim for, given the relative `error` so far. No more than it has: stop."""
     n = measurement.cycles
     if error == math.inf:
         return math.inf
     enough = n * (error / target) ** 2
     settled = min(n * measurement.variance_of_variance / SETTLED, MAX_OVERSHOOT * enough)
-    return max(enough, settled, MIN_CYCLES, n * MIN_HITS / measurement.hits)
+    cycles, hits = (MIN_REPLICATIONS, MIN_REPLICATIONS / 2) if job.replication_moves else (MIN_CYCLES, MIN_HITS)
+    return max(enough, settled, cycles, n * hits / measurement.hits)

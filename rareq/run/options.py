@@ -13,6 +13,7 @@ from rareq.model import checks
 SEED_BITS = 53
 """A seed that rareq draws fits a double, so it survives any JSON reader."""
 FINEST_ERROR = 1e-9
+"""A finer one would take over 1e18 cycles of unit relative variance, which a 64-bit count can hardly hold."""
 
 
 @dataclass(frozen=True)

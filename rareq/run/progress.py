@@ -6,6 +6,7 @@ from typing import Any
 from rareq.clock import Clock
 
 DELAY_SECONDS = 1.0
+"""A shorter run is over before a bar could be read."""
 
 
 class Progress:

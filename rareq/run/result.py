@@ -8,6 +8,8 @@ from rareq.errors import ModelError
 from rareq.model import checks
 
 EXACT_DIGITS = 7
+"""Truncations settle to 1e-8, so no more digits of an exact value are sure."""
+NOT_SEEN = "No overflow was seen"
 
 
 class Interval(NamedTuple):
@@ -28,7 +30,7 @@ class Estimate:
     log10 : float
         Its logarithm to base 10.
     relative_error : float
-        The standard error over the value: 0 for an exact answer, and inf if the run saw no overflow.
+        The standard error over the value: 0 for an exact answer, and inf if the run saw too little to tell.
     method : str
         The name of the method that ran.
     cycles : int
@@ -44,7 +46,7 @@ class Estimate:
     warnings : tuple of str
         Reasons not to take the value at face value.
     quantity : str
-        What the value is: "probability", "time" or "loss".
+        What the value is: "probability", "time", "loss" or "tail".
     """
 
     value: float
@@ -61,7 +63,7 @@ class Estimate:
 
     @property
     def standard_error(self) -> float:
-        """One standard deviation of `value`; inf if the run saw no overflow."""
+        """One standard deviation of `value`; inf if the run saw too little to tell."""
         if self.relative_error in (0, math.inf):
             return self.relative_error
         return self.value * self.relative_error
@@ -92,7 +94,7 @@ class Estimate:
 
     def __str__(self) -> str:
         if self.relative_error == math.inf:
-            answer = "no overflow seen" if self.cycles else "no answer"
+            answer = "no overflow seen" if any(note.startswith(NOT_SEEN) for note in self.warnings) else "no answer"
             answer = f"{printed_value(self)} ± unknown" if self.log10 > -math.inf else answer
         else:
             answer = printed_value(self) + (f" ± {printed_error(self)}" if self.relative_error else "")

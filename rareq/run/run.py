@@ -17,17 +17,20 @@ from rareq.engine.job import Job, Loop
 from rareq.engine.tally import Tally
 from rareq.errors import RareqWarning
 from rareq.run.chunks import Chunk, Work, chunk_sizes, seed_words
-from rareq.run.measurement import Measurement, cycles_wanted
+from rareq.run.measurement import MIN_REPLICATIONS, Measurement, cycles_wanted
 from rareq.run.options import Options
 from rareq.run.progress import Progress
-from rareq.run.result import Estimate
+from rareq.run.result import NOT_SEEN, Estimate
 from rareq.run.workers import Workers, workers_for
 
 FIRST_ROUND = 256
+"""Enough cycles to show what one costs, and a quarter of the fewest that a run can stop at."""
 GROWTH = 8
 """A round makes the run at most this many times as long, as its plan rests on the rounds before."""
 MARGIN = 1.1
 """A round aims this far past the cycles that seem enough, so that a run seldom stops on a lucky low variance."""
+LONGEST_WAIT = 86_400
+"""Seconds. More time is not advised to a run that would need more than this."""
 
 
 class Run:
@@ -101,34 +104,37 @@ class Run:
         """
         target, fixed = relative_error or self.options.relative_error, self.options.cycles
         work, number, keys = Work.of(job), next(self._jobs), itertools.count()
-        tally, wanted, error = Tally(), float(fixed or math.inf), math.inf
+        tally, wanted, interrupted = Tally(), float(fixed or math.inf), Tally()
         while tally.cycles < wanted:
-            planned = min(max(GROWTH * tally.cycles, FIRST_ROUND), fixed or MARGIN * wanted + 1)
-            cycle_seconds = job.move_seconds * (tally.moves / tally.cycles + 1) if tally.cycles else math.inf
-            sizes = chunk_sizes(int(planned) - tally.cycles, cycle_seconds) if tally.cycles else [int(planned)]
+            first = MIN_REPLICATIONS // 2 if job.replication_moves else FIRST_ROUND
+            planned = int(min(max(GROWTH * tally.cycles, first), fixed or MARGIN * wanted + 1))
+            cycle_moves = tally.moves / tally.cycles + 1 if tally.cycles else job.replication_moves
+            # Until the cost of a cycle is known, the round is one chunk, which is too small to send anywhere.
+            sizes = chunk_sizes(planned - tally.cycles, job.move_seconds * cycle_moves) if cycle_moves else [planned]
             chunks = (Chunk(self.options.rng, (number, next(keys)), size) for size in sizes)
-            # The first round is too small to be worth sending anywhere.
-            workers = self._workers if tally.cycles else Workers()
+            workers = self._workers if cycle_moves else Workers()
             with closing(workers.tallies(work, chunks, self.clock, self._progress.tick)) as tallies:
                 for part in tallies:
-                    tally = tally.merged(part)
+                    if part.is_interrupted and not job.replication_moves:
+                        interrupted = part
+                    else:
+                        tally = tally.merged(part)
                     self._progress.show(tally.cycles / wanted, f"{tally.cycles:,} cycles")
-            if tally.cycles < int(planned):
-                break
             if not fixed:
-                measurement = Measurement.of(tally, job)
-                error = measurement.error_beside(log_beside)
-                if log_beside == -math.inf and measurement.mean <= 0:
-                    error = math.inf
-                wanted = cycles_wanted(measurement, error, target)
-        self.events += tally.moves
+                wanted = _wanted(Measurement.of(tally, job), job, target, log_beside)
+            if tally.cycles < planned:
+                break
+        self.events += tally.moves + interrupted.moves
+        if interrupted.hits and not tally.hits:  # A biased glimpse, with no error bar, says more than nothing.
+            return replace(Measurement.of(tally.merged(interrupted), job), error=math.inf, converged=False)
         notes = job.warnings
-        if tally.truncated_cycles:
-            notes += (
-                f"{tally.truncated_cycles:,} cycles met the bound on their memory or work, so the value cannot be trusted.",
-            )
+        if truncated := tally.truncated_cycles:
+            notes += (f"{truncated:,} cycles met the bound on their memory or work, so the value cannot be trusted.",)
         return replace(
-            Measurement.of(tally, job), converged=tally.cycles >= wanted and not tally.truncated_cycles, warnings=notes
+            Measurement.of(tally, job),
+            converged=tally.cycles >= wanted and not truncated,
+            warnings=notes,
+            shortfall=wanted / tally.cycles if tally.hits and not truncated else math.inf,
         )
 
     def estimate(self, measurement: Measurement, method: str, quantity: str = "probability") -> Estimate:
@@ -136,12 +142,12 @@ class Run:
         log_value, notes = measurement.log_value, measurement.warnings
         unanswered = measurement.relative_error == math.inf
         if not measurement.converged and self.clock.remaining <= 0:
-            notes += (
-                f"The run stopped at max_seconds={self.options.max_seconds:g} before it was done. Allow more time.",
-            )
-        if unanswered and measurement.cycles:
-            seen = "No overflow was seen" if measurement.mean <= 0 else "No error can be given"
-            notes += (f"{seen} in {measurement.cycles:,} cycles, so the value is unknown.",)
+            stop = f"The run stopped at max_seconds={self.options.max_seconds:g} before it was done."
+            notes += (stop + self._advice(measurement.shortfall),)
+        if unanswered and measurement.hits:
+            notes += ("The event was seen, but too little of it to give an error.",)
+        elif unanswered and measurement.cycles:
+            notes += (f"{NOT_SEEN} in {measurement.cycles:,} cycles, so the value is unknown.",)
         return Estimate(
             value=math.exp(log_value) if log_value < math.log(sys.float_info.max) else math.inf,
             log10=log_value / math.log(10),
@@ -155,6 +161,21 @@ class Run:
             warnings=notes,
             quantity=quantity,
         )
+
+    def _advice(self, shortfall: float) -> str:
+        """Say how much longer a run that the clock stopped would take, if that is known."""
+        if shortfall == math.inf:
+            return ""
+        times = f"{float(f'{max(shortfall, 1.1):.2g}'):,.16g}"
+        if shortfall * self.clock.elapsed < LONGEST_WAIT:
+            return f" Allow more time: it needs about {times} times as long."
+        fewer = "fewer cycles" if self.options.cycles else "a larger relative_error"
+        return f" It would need about {times} times as long, so ask for {fewer}."
+
+
+def _wanted(measurement: Measurement, job: Job, target: float, log_beside: float) -> float:
+    is_unusable = not measurement.hits or (log_beside == -math.inf and measurement.mean <= 0)
+    return cycles_wanted(measurement, job, math.inf if is_unusable else measurement.error_beside(log_beside), target)
 
 
 def announce(estimate: Estimate) -> Estimate:

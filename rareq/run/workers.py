@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import threading
 import time
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
@@ -17,21 +18,25 @@ from rareq.run.chunks import Chunk, Work, run_chunk
 Tallies: TypeAlias = Generator[Tally, None, None]
 
 MAX_THREADS = 1_024
+"""More than any machine has cores, and few enough for the system to start."""
 LEASE_SECONDS = 4.0
 """Another process cannot be told to stop, so it gives a chunk up after this long, and gets it again with twice that."""
 POLL_SECONDS = 0.05
+"""Too short for a person to notice a late answer to Ctrl-C, and too long for the polling to cost anything."""
 
 
 class Workers:
     """The calling thread as the only worker. Subclasses send the chunks elsewhere."""
 
     def tallies(self, work: Work, chunks: Iterable[Chunk], clock: Clock, tick: Callable[[], bool]) -> Tallies:
-        """Yield each chunk's tally in order until the clock runs out, calling `tick` now and then."""
+        """Yield each chunk's tally in order until the clock runs out, calling `tick` now and then.
+
+        The last may be interrupted.
+        """
         for chunk in chunks:
-            tally = run_chunk(work, chunk, clock.remaining, tick) if clock.remaining > 0 else None
-            if tally is None:
+            if clock.remaining <= 0:
                 return
-            yield tally
+            yield run_chunk(work, chunk, clock.remaining, tick)
 
     def close(self) -> None:
         """Stop whatever was started."""
@@ -41,20 +46,18 @@ class _Pool(Workers):
     """A `concurrent.futures.Executor` that belongs to the caller."""
 
     def __init__(self, executor: Any) -> None:
-        import threading
         from concurrent.futures import ThreadPoolExecutor
 
         self.executor = executor
-        self.closed = threading.Event()
         self.shares_memory = isinstance(executor, ThreadPoolExecutor)
 
     def width(self) -> int:
         """Return how many chunks can run at once."""
         return int(getattr(self.executor, "_max_workers", 64))
 
-    def submit(self, work: Work, chunk: Chunk, lease: float) -> Any:
+    def submit(self, work: Work, chunk: Chunk, lease: float, cancelled: Callable[[], bool]) -> Any:
         if self.shares_memory:
-            return self.executor.submit(run_chunk, work, chunk, float("inf"), self.closed.is_set)
+            return self.executor.submit(run_chunk, work, chunk, float("inf"), cancelled)
         return self.executor.submit(run_chunk, work, chunk, lease)
 
     def finishes_soon(self, future: Any) -> bool:
@@ -64,13 +67,13 @@ class _Pool(Workers):
         return bool(future.done())
 
     def tallies(self, work: Work, chunks: Iterable[Chunk], clock: Clock, tick: Callable[[], bool]) -> Tallies:
-        chunks = iter(chunks)
+        chunks, unwanted = iter(chunks), threading.Event()
         pending: deque[tuple[Chunk, float, Any]] = deque()
         # Several chunks wait for each worker, so that none idles while an earlier, slower chunk is awaited.
         window = 4 * self.width()
 
         def sent(chunk: Chunk, lease: float) -> tuple[Chunk, float, Any]:
-            return chunk, lease, self.submit(work, chunk, min(lease, clock.remaining))
+            return chunk, lease, self.submit(work, chunk, min(lease, clock.remaining), unwanted.is_set)
 
         try:
             while clock.remaining > 0:
@@ -82,17 +85,15 @@ class _Pool(Workers):
                     tick()
                     continue
                 tally = future.result()
-                if tally is None:
+                if tally.is_interrupted:
                     pending[0] = sent(chunk, 2 * lease)
                 else:
                     pending.popleft()
                     yield tally
         finally:
+            unwanted.set()  # Chunks that have begun must not keep the threads from the next question.
             for _, _, future in pending:
                 future.cancel()
-
-    def close(self) -> None:
-        self.closed.set()
 
 
 class _Threads(_Pool):
@@ -104,7 +105,6 @@ class _Threads(_Pool):
         super().__init__(ThreadPoolExecutor(count, thread_name_prefix="rareq"))
 
     def close(self) -> None:
-        super().close()
         self.executor.shutdown(cancel_futures=True)
 
 
@@ -116,7 +116,7 @@ class _Cluster(_Pool):
     def width(self) -> int:
         return max(sum(self.executor.nthreads().values()), 1)
 
-    def submit(self, work: Work, chunk: Chunk, lease: float) -> Any:
+    def submit(self, work: Work, chunk: Chunk, lease: float, cancelled: Callable[[], bool]) -> Any:
         import functools
         import pickle
 

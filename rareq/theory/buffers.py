@@ -6,43 +6,26 @@ import math
 import numpy as np
 
 from rareq.arrays import Floats
-from rareq.model.modulated import Model, joins_shortest, phases_of, switching_of
-from rareq.model.network import Network
-from rareq.model.topologies import ShortestQueue
-from rareq.theory.fluid import outputs
+from rareq.theory.traffic import Traffic
 
 
-def averaged(model: Model) -> Network:
-    """Return the unbounded network with exponential times whose rates are the model's long-run means."""
-    networks, switching = phases_of(model), switching_of(model)
-    equations = np.vstack(
-        [(switching - np.diag(switching.sum(axis=1))).T / (switching.max() or 1), np.ones(len(networks))]
-    )
-    shares = np.maximum(np.linalg.lstsq(equations, np.eye(len(networks) + 1)[-1], rcond=None)[0], 1e-12)
-    arrivals, services = shares @ [n.arrival_rates for n in networks], shares @ [n.service_rates for n in networks]
-    flows = sum(share * n.service_rates[:, None] * n.routing_matrix for share, n in zip(shares, networks, strict=True))
-    kind = ShortestQueue if joins_shortest(model) else Network
-    routing = networks[0].routing_matrix if len(networks) == 1 else flows / services[:, None] * (1 - 1e-12)
-    return kind(arrivals, services, routing, servers=model.servers, names=model.names)
+def unavoidable_loss(traffic: Traffic) -> float:
+    """Return the share of customers that overloaded nodes surely lose, however large the buffers are.
 
-
-def unavoidable_loss(network: Network) -> float:
-    """Return the share of customers that overloaded nodes lose however large their buffers are."""
-    inflow, speeds = network.arrival_rates.sum(), network.service_rates * np.array(network.servers)
-    if joins_shortest(network):
-        return float(max(1 - speeds.sum() / inflow, 0))
-    served = outputs(network.arrival_rates, network.routing_matrix, speeds, np.zeros(network.size, dtype=bool))
-    return float(max(1 - served @ network.exits / inflow, 0))
+    It is the fluid loss of the nodes whose inflow is known. Losing a customer sooner may spare a node that it would
+    have loaded, but only one that is overloaded in its turn, and the customer is lost all the same.
+    """
+    return float((traffic.inflows - traffic.outflows)[traffic.is_exact].clip(0).sum() / traffic.arrivals.sum())
 
 
 class SeparateQueues:
-    """The loss of a network if each node were an M/M/c/K queue fed at its throughput."""
+    """The loss of a network if each node were an M/M/c/K queue fed at its fluid inflow."""
 
-    def __init__(self, network: Network) -> None:
-        self._offered = (network.throughputs / network.service_rates).tolist()
-        self._shares = (network.throughputs / network.arrival_rates.sum()).tolist()
-        self._servers = network.servers
-        self._log_blocking = [[0.0] for _ in range(network.size)]
+    def __init__(self, traffic: Traffic) -> None:
+        self._offered = (traffic.inflows / traffic.services).tolist()
+        self._shares = (traffic.inflows / traffic.arrivals.sum()).tolist()
+        self._servers = traffic.servers.tolist()
+        self._log_blocking = [[0.0] for _ in self._offered]
 
     def log_loss(self, node: int, capacity: int) -> float:
         """Return the logarithm of the node's losses for each arrival to the network, by Erlang's recursion."""

@@ -146,13 +146,15 @@ def visits(network: Network) -> Floats:
     return np.diag(np.linalg.inv(np.eye(network.size) - network.routing_matrix))
 
 
-def relaxation_times(network: Network, capacities: Floats) -> Floats:
-    """Return about how long each node takes to forget its count; 0 for one that nobody reaches.
+def services_to_forget(loads: Floats) -> Floats:
+    """Return the services in a relaxation time of the M/M/1 queue, whose spectral gap is mu (1 - sqrt(load)) ** 2."""
+    return 1 / np.maximum((1 - np.sqrt(loads)) ** 2, 1e-30)
 
-    It is that of the M/M/c queue, or of a random walk across its buffer if that is shorter, for each of its visits.
-    """
-    services = 1 / np.maximum((1 - np.sqrt(network.loads)) ** 2, np.maximum((2 / (capacities + 1)) ** 2, 1e-30))
-    times = visits(network) * (services / np.minimum(network.servers, capacities) + 1) / network.service_rates
+
+def relaxation_times(network: Network) -> Floats:
+    """Return about how long each node of a stable network takes to forget its count; 0 for one that nobody reaches."""
+    services = services_to_forget(network.loads)
+    times = visits(network) * (services / np.array(network.servers) + 1) / network.service_rates
     return np.where(network.throughputs > 0, times, 0)
 
 

@@ -8,12 +8,17 @@ import rareq
 from rareq import Deterministic as Fixed
 from rareq import Network, Overflow, tandem, tandem_with_deadline
 from rareq.engine.events._loop import EventLoop
-from rareq.methods.splitting.events import crude_job, splitting_job
+from rareq.methods import Crude, Splitting
 from rareq.run.chunks import seed_words
 from rareq.run.options import Options
 from rareq.run.run import Run
 
 SEED = seed_words(1, (0, 0))
+
+
+def crude_job(overflow):
+    with Run(Options.of(rng=1)) as run:
+        return Crude().prepare(overflow, run)
 
 
 def fate(overflow, cycles=1):
@@ -69,7 +74,7 @@ def test_every_customer_past_the_deadline_returns_waiting_or_not():
 def test_pauses_do_not_change_the_result():
     overflow = Overflow(tandem_with_deadline(rareq.Erlang(2, 5), [rareq.Uniform(1, 2), 0.6], 3), 12)
     with Run(Options.of(rng=1, relative_error=0.2)) as run:
-        tables = splitting_job(overflow, run).tables
+        tables = Splitting().prepare(overflow, run).tables
     whole, paused = EventLoop(tables, SEED, 300), EventLoop(tables, SEED, 300)
     assert whole.advance(10**9)
     while not paused.advance(1):

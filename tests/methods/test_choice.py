@@ -14,8 +14,15 @@ OTHER_STARTS = [row for row in PUBLISHED if row["start"] or row["until_empty"] o
 
 
 @pytest.mark.parametrize("row", OTHER_STARTS, ids=lambda row: row["id"])
-def test_auto_where_reversal_does_not_serve(row):
+def test_auto_solves_small_cases_where_reversal_does_not_serve(row):
     assert_agrees(estimate(published_overflow(row), relative_error=0.004, rng=1), row["exact"])
+
+
+@pytest.mark.parametrize("row", [row for row in OTHER_STARTS if row["level"] <= 25][::2], ids=lambda row: row["id"])
+def test_auto_simulates_them_as_well(row, never_solve):
+    result = estimate(published_overflow(row), relative_error=0.004, rng=1)
+    assert result.cycles
+    assert_agrees(result, row["exact"])
 
 
 @pytest.mark.parametrize("row", OTHER_STARTS[::12], ids=lambda row: row["id"])
@@ -28,14 +35,26 @@ def test_auto_simulates_when_it_is_given_cycles(row):
 def test_auto_never_starts_a_solve_that_would_overrun_the_clock(monkeypatch):
     overflow = Overflow(tandem(1, [4, 2]), 30, nodes=[1], start=[1, 1], until_empty=[1])
     assert estimate(overflow, max_seconds=10).method == "exact"
-    monkeypatch.setattr(rareq.reference, "planned_seconds", lambda *_: 11.0)
-    assert estimate(overflow, max_seconds=10, relative_error=0.002, rng=1).method != "exact"
+    monkeypatch.setattr(rareq.reference, "planned_seconds", lambda *_: 1.5)
+    assert estimate(overflow, max_seconds=4, rng=1).method == "exact"
+    assert estimate(overflow, max_seconds=2, relative_error=0.05, rng=1).method != "exact"
 
 
 @pytest.mark.parametrize("nodes", [None, [0], [1]])
-def test_an_overloaded_node_is_no_error(nodes):
-    overflow = Overflow(tandem(1, [0.8, 2]), 12, nodes=nodes)
-    assert estimate(overflow, rng=1).value == pytest.approx(exact(overflow).value, rel=0.04, abs=0)
+def test_an_overloaded_node_is_no_error(nodes, never_solve):
+    overflow = Overflow(tandem(1, [0.8, 1.6]), 6, nodes=nodes)
+    result = estimate(overflow, relative_error=0.004, rng=1)
+    assert result.cycles
+    assert_agrees(result, exact(overflow))
+
+
+def test_auto_goes_on_when_reversals_table_is_too_large():
+    overflow = Overflow(tandem(1, [1.000001, 3]), 5, nodes=[1])
+    with pytest.raises(rareq.TooLargeError):
+        estimate(overflow, method="reversal")
+    # The second node reaches 5 long before the first holds 300.
+    truncated = exact(Overflow(tandem(1, [1.000001, 3], capacities=[300, None]), 5, nodes=[1]))
+    assert_agrees(estimate(overflow, relative_error=0.004, rng=1), truncated)
 
 
 def test_applicable():

@@ -88,3 +88,19 @@ def test_pauses_and_pickling_leave_the_result_unchanged():
 def test_refuses_a_tilt_that_is_not_a_flag():
     with pytest.raises(rareq.ModelError, match="tilt must be True, False or None"):
         Splitting(tilt="yes")
+
+
+@pytest.mark.parametrize(
+    ("overflow", "moves"),
+    [
+        (EVENTS["shortest queues"], 1),
+        (EVENTS["server down"], 1),
+        (EVENTS["any node"], 1),
+        (EVENTS["start and until_empty"], 1),
+        (Overflow(tandem(1, [rareq.Erlang(2, 0.5), rareq.Erlang(2, 0.4)]), 28), 1),
+        (Overflow(rareq.tandem_with_deadline(0.1, [0.55, 0.35], 2), 50), 1),
+    ],
+)
+def test_a_poor_importance_function_would_show_in_the_moves(overflow, moves):
+    """Any importance function is unbiased, so only the cost shows one that is broken. Each bound is twice that cost."""
+    assert rareq.estimate(overflow, method="splitting", relative_error=0.02, rng=1).events < moves

@@ -61,7 +61,9 @@ def test_a_rare_loss_with_feedback(nodes):
 def test_a_network_that_seldom_empties_against_its_independent_queues():
     size, capacity = 10, 60
     network = rareq.parallel([0.6] * size, [1] * size, capacities=capacity)
-    assert_agrees(loss_probability(network, **FINE), 0.4 * 0.6**capacity / (1 - 0.6 ** (capacity + 1)))
+    assert_agrees(
+        loss_probability(network, method="reversal", **FINE), 0.4 * 0.6**capacity / (1 - 0.6 ** (capacity + 1))
+    )
     one = mean_time_to_overflow(Overflow(tandem(0.6, [1]), capacity), method="exact").value
     assert_agrees(mean_time_to_overflow(Overflow(network, [capacity] * size), **FINE), one / size)
 
@@ -85,7 +87,7 @@ def test_a_time_beyond_the_range_of_a_double():
 
 
 def test_a_method_for_probabilities_alone_is_refused():
-    with pytest.raises(rareq.UnsupportedError, match="'exact', 'reversal', 'splitting', 'crude'"):
+    with pytest.raises(rareq.UnsupportedError, match="'exact', 'reversal', 'crude', 'splitting'"):
         loss_probability(FEEDBACK, method="parekh-walrand")
 
 
@@ -106,14 +108,32 @@ def test_a_start_that_is_soon_forgotten_and_one_that_is_not():
 
 
 @pytest.mark.parametrize(("arrival", "capacity"), [(0.8, 3), (1.5, 4)])
-def test_frequent_losses_in_a_network_that_never_comes_back_to_a_state(arrival, capacity):
+def test_frequent_losses_in_a_network_that_never_comes_back_to_a_state(arrival, capacity, never_solve):
     result = loss_probability(rareq.parallel([arrival] * 12, [1] * 12, capacities=capacity), **FINE)
     assert result.method == "crude"
     assert_agrees(result, (1 - arrival) * arrival**capacity / (1 - arrival ** (capacity + 1)))
 
 
-def test_in_between_the_answer_is_rough_and_says_so():
-    with pytest.warns(rareq.RareqWarning, match="too large to follow"):
-        result = loss_probability(rareq.parallel([0.6] * 20, [1] * 20, capacities=18), rng=1)
-    assert not result.converged
-    assert_agrees(result, 0.4 * 0.6**18 / (1 - 0.6**19), within=1, error=0.1)
+def test_losses_too_frequent_for_a_cut_off_reversal_are_counted_plainly(never_solve):
+    result = loss_probability(rareq.parallel([0.6] * 20, [1] * 20, capacities=12), relative_error=0.02, rng=1)
+    assert (result.method, result.converged) == ("crude", True)
+    assert_agrees(result, 0.4 * 0.6**12 / (1 - 0.6**13), error=0.02)
+
+
+def test_a_node_that_is_nearly_always_over_its_level_is_not_taken_for_one_that_seldom_gets_there(never_solve):
+    # Without its capacity this node would hold about 80, and so hardly ever cross 20.
+    assert_agrees(loss_probability(tandem(20, [1 / 4], servers=100, capacities=20), **FINE), 0.7539945)
+
+
+@pytest.mark.parametrize(
+    "ask",
+    [
+        lambda: loss_probability(tandem(20, [1 / 4], servers=100, capacities=20)),
+        lambda: loss_probability(tandem(1, [2, 3], capacities=30)),
+        lambda: loss_probability(tandem(1, [1.25] * 30, capacities=[None] * 29 + [34])),
+        lambda: mean_time_to_overflow(Overflow(tandem(1, [2]), 60)),
+        lambda: mean_time_to_overflow(Overflow(tandem(1, [2] * 30), 60, nodes=[0])),
+    ],
+)
+def test_auto_is_exact_where_that_takes_milliseconds(ask):
+    assert (ask().method, ask().events) == ("exact", 0)

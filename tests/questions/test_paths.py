@@ -70,3 +70,23 @@ def test_what_is_not_covered_is_refused():
         decay_rate(Overflow(tandem(1, [2, 3], capacities=[5, None]), 50))
     with pytest.raises(rareq.ModelError, match="No path"):
         sample_paths(Overflow(tandem(1, [2], capacities=5), 6), 1)
+
+
+@pytest.mark.parametrize("levels", [[100, 50], [50, 100]])
+def test_the_decay_rate_of_several_levels_is_for_the_highest_in_every_model(levels):
+    network = rareq.parallel([1, 1], [2, 3])
+    alike = rareq.Modulated([network, network], [[0, 1], [1, 0]])
+    truth = min(levels[0] * math.log(2), levels[1] * math.log(3)) / 100
+    assert [rareq.decay_rate(rareq.Overflow(model, levels)) for model in (network, alike)] == pytest.approx([truth] * 2)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        rareq.Modulated([rareq.tandem(rate, [3, 4], capacities=30) for rate in (1, 2)], [[0, 1], [1, 0]]),
+        rareq.shortest_queue(1, [1, 2], capacities=30),
+    ],
+)
+def test_no_decay_rate_is_given_where_buffers_bind(model):
+    with pytest.raises(rareq.UnsupportedError, match="unbounded buffers"):
+        rareq.decay_rate(rareq.Overflow(model, 50))

@@ -1,6 +1,8 @@
 import itertools
 
 import pytest
+from hypothesis import given
+from strategies import examples, generators
 
 import rareq
 from rareq import Modulated, Network, Overflow, allocate_buffers, size_buffers, smallest_level, tandem
@@ -90,3 +92,19 @@ def test_a_tie_between_splits_is_a_doubt_about_the_split_but_not_about_the_total
         assert sorted(allocate_buffers(twins, 31, method="reversal", rng=1).size) == [15, 16]
     # A total of 31 loses 4.4e-10 either way, and one of 32 loses 1.7e-10.
     assert size_buffers(twins, 3e-10, method="reversal", rng=1).size == (16, 16)
+
+
+def test_a_first_guess_that_fails_proves_nothing():
+    # Taken by itself at the full flow, each node would lose too much whatever its buffer.
+    split, estimate = size_buffers(tandem(1.2, [1, 1.1]), 0.2, rng=1)
+    assert best_split(tandem(1.2, [1, 1.1]), sum(split) - 1)[0] > 0.2 >= estimate.value
+
+
+@examples(15)
+@given(generators)
+def test_any_loss_above_the_unavoidable_one_is_met(rng):
+    speeds = rng.uniform(0.6, 1.5, size=2)
+    target = max(1 - speeds.min(), 0) + rng.uniform(0.02, 0.2)
+    network = tandem(1, speeds)
+    split = size_buffers(network, target, rng=1).size
+    assert rareq.loss_probability(with_capacities(network, split), method="exact").value <= target

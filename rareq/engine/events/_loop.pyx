@@ -1,45 +1,35 @@
-"""Cycles of an event-driven simulation, twisted and split as a guide asks."""
+"""Cycles of an event-driven simulation, tilted and split as an importance function g asks.
+
+A path keeps its tilts and its weight window until it first reaches the target or loses a customer. From there it runs
+on plainly, so that all its rewards carry one weight.
+"""
 
 import numpy as np
 
-from rareq.engine.events.tables import MAX_CLOCKS, Result
+from rareq.engine.events.tables import MAX_CLOCKS
 
 from libc.math cimport INFINITY, M_LN2, exp, floor, log, log1p
 from libc.stdint cimport int64_t
-from libc.stdlib cimport free, realloc
+from libc.stdlib cimport free
 from libc.string cimport memcpy, memset
 
-from rareq.engine.stream cimport open_stream, uniform
-from rareq.engine.sums cimport Sums, as_tally, record
+from rareq.engine.cycle cimport Protocol, elapse, open_window, protocol_of
 from rareq.engine.events.importance cimport weigh_terms
 from rareq.engine.events.laws cimport ABSENT, Kind, Law, Parameters, tilt_for
 from rareq.engine.events.moves cimport (
     EMPTIED, REACHED, STALLED, Outcome, Simulation, count, move, redraw, start_clock, start_deadline, start_service,
     stop_tilting,
 )
-from rareq.engine.events.state cimport EventClock, Importance, Marks, EventModel, Node
+from rareq.engine.events.state cimport EventClock, EventModel, Importance, Marks, Node
+from rareq.engine.stack cimport Buffer, Change, Stack, Trace, keep, note, pop, push, reserve, taken
+from rareq.engine.stream cimport open_stream, uniform
+from rareq.engine.sums cimport Sums, as_tally, record
 
-cdef int LOSSES = Result.LOSSES, ARRIVALS = Result.ARRIVALS, TIME = Result.TIME, EMPTYING = Result.EMPTYING
 cdef Py_ssize_t MOST_CLOCKS = MAX_CLOCKS
-cdef Py_ssize_t MAX_BYTES = 1 << 27  # For the stack, and again for a traced path.
-cdef int64_t MAX_COPIES = 20_000_000  # In one cycle.
-cdef double LOG_LOW = log(0.4), LOG_HIGH = log(2)  # The window for weight * guide.
-cdef Py_ssize_t RETILT_WORK = 400  # Past this many pieces times routes, a clock keeps the twist that it began with.
-
-
-cdef struct Buffer:
-    char *data
-    Py_ssize_t size
-
-
-cdef bint reserve(Buffer *buffer, Py_ssize_t size) noexcept nogil:
-    """Make a buffer hold at least `size` bytes. Return False if it may not or cannot."""
-    if size <= buffer.size:
-        return True
-    cdef char *data = <char *>realloc(buffer.data, 2 * size) if size <= MAX_BYTES else NULL
-    if data:
-        buffer.data, buffer.size = data, 2 * size
-    return data != NULL
+# The window for weight * g. It reaches below 1/2 because the clocks' ages make the weight drift between moves.
+cdef double LOG_LOW = log(0.4), LOG_HIGH = log(2)
+# Past this many terms times routes, tilting the clocks anew would cost more than the rest of a move.
+cdef Py_ssize_t RETILT_WORK = 400
 
 
 cdef inline double log_sum(double a, double b) noexcept nogil:
@@ -51,7 +41,7 @@ cdef Law law_at(const int64_t[::1] kinds, const int64_t[::1] first, const double
 
 
 def tilts_for(laws, const double[::1] wanted):
-    """Return for each law the twist u whose log M(u) is `wanted`; 0 for one that is absent."""
+    """Return for each law the tilt u whose log M(u) is `wanted`; 0 for one that is absent."""
     cdef const int64_t[::1] kinds = laws.kinds, first = laws.first_row
     cdef const double[:, ::1] parameters = laws.parameters
     cdef double[::1] tilts = np.zeros(kinds.shape[0])
@@ -64,61 +54,63 @@ def tilts_for(laws, const double[::1] wanted):
 
 
 cdef class EventLoop:
-    """A `Loop` over `EventJobTables`. With `traced`, `advance` also pauses at each overflow, and `trace` tells how it came."""
+    """The `PathLoop` of `EventJobTables`."""
 
     cdef Simulation sim
+    cdef Protocol protocol
     cdef Sums sums
-    cdef Buffer clocks, stack, trail
+    cdef Buffer clocks
+    cdef Stack stack
+    cdef Trace trace
     cdef list arrays  # Keeps alive what the pointers point to.
-    cdef Py_ssize_t stacked, fixed_bytes
-    cdef int64_t cycles, moves, truncated_cycles, copies
-    cdef readonly int64_t finished
-    cdef int result
-    cdef bint running, traced, at_overflow, is_truncated
+    cdef Py_ssize_t fixed_bytes
+    cdef public double pause_at
+    cdef int64_t cycles, finished, moves, truncated_cycles
+    cdef bint running, in_cycle, traces, is_truncated
     cdef double log_result, last_threshold
     cdef double[:, ::1] passages
 
-    def __cinit__(self, tables, seed, int64_t cycles, bint traced=False):
-        layout, importance = tables
-        self.arrays, self.cycles, self.traced, self.result = [], cycles, traced, layout.result
-        self.sim.stream = open_stream(seed)
-        self.read_layout(layout)
-        self.read_importance(importance, len(layout.targets))
+    def __cinit__(self, tables, seed, int64_t cycles, *, bint traces=False):
+        events, importance = tables
+        self.arrays, self.cycles, self.traces, self.protocol = [], cycles, traces, protocol_of(events.cycle)
+        self.sim.stream, self.pause_at = open_stream(seed), INFINITY
+        self.read_model(events)
+        self.read_importance(importance, len(events.targets))
         cdef Py_ssize_t size = self.sim.model.size, terms = self.sim.importance.terms
         self.sim.path.counts = <int64_t *>self.held(np.zeros(size + 2 * terms))
         self.sim.path.log_terms = <double *>(self.sim.path.counts + size)
         self.sim.path.shares = self.sim.path.log_terms + terms
         self.fixed_bytes = 8 * (size + 2 * terms)
         self.sim.scratch = <double *>self.held(np.zeros(size + 1))
-        self.log_result = -INFINITY
-        if not self.fit_clocks(layout.first_clocks):
+        if not self.fit_clocks(events.first_clocks):
             raise MemoryError
 
     def __dealloc__(self):
         free(self.clocks.data)
-        free(self.stack.data)
-        free(self.trail.data)
+        free(self.stack.frames.data)
+        free(self.trace.changes.data)
+        free(self.trace.kept.data)
 
     cdef void *held(self, array) except? NULL:
         array = np.ascontiguousarray(array)
         self.arrays.append(array)
         return <void *><size_t>array.ctypes.data
 
-    cdef read_layout(self, layout):
+    cdef read_model(self, events):
         cdef EventModel *model = &self.sim.model
-        model.size, model.total, model.joins_shortest = len(layout.nodes), layout.total, layout.joins_shortest
-        model.nodes = <const Node *>self.held(layout.nodes)
-        model.first_route = <const int64_t *>self.held(layout.first_route)
-        model.targets = <const int64_t *>self.held(layout.targets)
-        model.chances = <const double *>self.held(layout.chances)
+        model.size, model.joins_shortest = len(events.nodes), events.joins_shortest
+        model.total = events.cycle.target.total
+        model.nodes = <const Node *>self.held(events.nodes)
+        model.first_route = <const int64_t *>self.held(events.first_route)
+        model.targets = <const int64_t *>self.held(events.targets)
+        model.chances = <const double *>self.held(events.chances)
         model.laws = <Law *>self.held(np.zeros((2 * model.size + 1) * sizeof(Law) // 8 + 1))
-        self.arrays.append(layout.laws)
-        cdef const int64_t[::1] kinds = layout.laws.kinds, first = layout.laws.first_row
-        cdef const double[:, ::1] parameters = layout.laws.parameters
+        self.arrays.append(events.laws)
+        cdef const int64_t[::1] kinds = events.laws.kinds, first = events.laws.first_row
+        cdef const double[:, ::1] parameters = events.laws.parameters
         for source in range(2 * model.size + 1):
             model.laws[source] = law_at(kinds, first, parameters, source)
         model.has_deadline = model.laws[2 * model.size].kind != ABSENT
-        model.counts_losses = self.result == LOSSES
 
     cdef read_importance(self, table, Py_ssize_t routes):
         cdef Importance *importance = &self.sim.importance
@@ -137,37 +129,46 @@ cdef class EventLoop:
         self.passages[:, 2] = -INFINITY
 
     def advance(self, int64_t moves):
-        self.at_overflow = False
+        cdef bint done = False
         with nogil:
-            while moves > 0 and self.finished < self.cycles and not self.at_overflow:
+            while moves > 0:
                 if self.running:
+                    if self.sim.path.marks.window.time >= self.pause_at:
+                        break
                     self.running = self.step()
-                elif self.stacked:
+                elif self.stack.frames.used:
                     self.resume()
-                elif self.copies:
+                elif self.in_cycle:
                     self.finish_cycle()
-                else:
+                elif self.trace.kept.used:
+                    break
+                elif self.finished < self.cycles:
                     self.begin_cycle()
-                moves -= 1 + self.sim.path.marks.clocks // 64
-        return self.finished == self.cycles
+                else:
+                    done = True
+                    break
+                moves -= 1 + self.sim.path.marks.clocks // 64  # A move looks at every clock.
+        return done
 
     def tally(self):
         return as_tally(&self.sums, self.finished, self.moves)._replace(truncated_cycles=self.truncated_cycles)
 
-    def first_passages(self):
-        """Return three sums for each rung of a pilot run.
+    def observed(self):
+        counts = np.array(<int64_t[: self.sim.model.size]>self.sim.path.counts)
+        return self.sim.path.marks.window.time, counts, 0, self.sim.path.marks.reward
 
-        They are weight * guide over the paths that pass it for the first time, the same times their scores, and the
-        logarithm of the weight of the paths that overflowed just short of it.
+    def take_path(self):
+        if self.in_cycle or not self.trace.kept.used:
+            return None
+        return taken(&self.trace), self.log_result
+
+    def first_passages(self):
+        """Return three sums for each threshold of a pilot run.
+
+        They are weight * g over the paths that pass it for the first time, the same times their raw log g, and the
+        logarithm of the weight of the paths that reached the target just short of it.
         """
         return np.asarray(self.passages)[: self.sim.importance.thresholds].T
-
-    def trace(self):
-        """Return the (origin, target) of each move and the log weight of the path that just overflowed, or None."""
-        if not self.at_overflow:
-            return None
-        steps = np.frombuffer(self.trail.data[: 2 * sizeof(int) * self.sim.path.marks.steps], dtype=np.intc)
-        return steps.reshape(-1, 2), self.sim.path.marks.log_weight
 
     cdef bint fit_clocks(self, Py_ssize_t clocks) noexcept nogil:
         if clocks > MOST_CLOCKS or not reserve(&self.clocks, (clocks + 3) * sizeof(EventClock)):
@@ -198,7 +199,8 @@ cdef class EventLoop:
         if sim.model.has_deadline:
             for k in range(sim.path.counts[size - 1]):
                 start_deadline(sim)
-        self.copies = 1
+        marks.window = open_window(&self.protocol, &sim.stream)
+        self.log_result, self.stack.copies, self.in_cycle, self.is_truncated = -INFINITY, 0, True, False
         self.running = not marks.weighted or self.judge()
 
     cdef void finish_cycle(self) noexcept nogil:
@@ -207,44 +209,67 @@ cdef class EventLoop:
             record(&self.sums, exp(self.log_result - exponent * M_LN2), <int64_t>exponent)
         self.finished += 1
         self.truncated_cycles += self.is_truncated
-        self.log_result, self.copies, self.is_truncated = -INFINITY, 0, False
+        self.in_cycle = False
 
     cdef bint step(self) noexcept nogil:
         """Make one move, and return whether the path goes on."""
         cdef Simulation *sim = &self.sim
         cdef Marks *marks = &sim.path.marks
-        cdef bint idle = marks.opened and not marks.until_empty, opened = marks.opened
-        if not self.fit_clocks(marks.clocks) or (
-            self.traced and not reserve(&self.trail, 2 * sizeof(int) * (marks.steps + 1))
-        ):
+        cdef const Protocol *protocol = &self.protocol
+        cdef bint opened = marks.opened, was_empty = marks.population == 0
+        cdef bint was_in_target = marks.in_level >= sim.model.total or marks.over > 0
+        if not self.fit_clocks(marks.clocks):
             self.is_truncated = True
             return False
         cdef Outcome outcome = move(sim)
         if outcome == STALLED:
             return self.end_path(marks.reward)
         self.moves += opened
-        if self.traced:
-            (<int *>self.trail.data)[2 * marks.steps] = <int>sim.origin
-            (<int *>self.trail.data)[2 * marks.steps + 1] = <int>sim.target
-            marks.steps += 1
-        if self.result == TIME:
-            marks.reward += sim.pause * opened
-            return self.end_path(marks.reward) if idle or outcome == REACHED else True
-        if self.result == ARRIVALS:
-            marks.reward += sim.origin == sim.model.size
-        elif self.result == EMPTYING:
-            marks.reward = outcome == EMPTIED
-        elif outcome == REACHED or (sim.turned_away and self.result == LOSSES):
-            marks.reward += 1
-            if marks.weighted:
-                self.passages[marks.threshold, 2] = log_sum(self.passages[marks.threshold, 2], marks.log_weight)
-                stop_tilting(sim)
-                if self.result == LOSSES:
-                    redraw(sim)
-        if outcome == REACHED or outcome == EMPTIED or (marks.reward and self.last_threshold < INFINITY):
-            self.at_overflow = self.traced and outcome == REACHED
+        if opened or not protocol.is_regenerative:
+            marks.reward += (
+                (protocol.per_time + protocol.per_time_in_target * was_in_target) * elapse(&marks.window, sim.pause)
+            )
+            if marks.window.time >= marks.window.end:
+                return self.end_path(marks.reward)
+            if was_empty and protocol.regenerates:
+                return self.end_path(marks.reward + protocol.on_return)
+        if self.traces and not self.note_move():
+            self.is_truncated = True
+            return False
+        if outcome == REACHED or (sim.turned_away and protocol.per_loss):
+            return self.reach(outcome == REACHED and protocol.stops_at_target)
+        if outcome == EMPTIED:
             return self.end_path(marks.reward)
         return not marks.weighted or self.judge()
+
+    cdef bint reach(self, bint stops) noexcept nogil:
+        """Handle a move into the target, or a loss, and return whether the path goes on."""
+        cdef Marks *marks = &self.sim.path.marks
+        cdef bint was_weighted = marks.weighted
+        if self.sim.turned_away and marks.window.time >= marks.window.begin:
+            marks.reward += self.protocol.per_loss
+        if was_weighted:
+            self.passages[marks.threshold, 2] = log_sum(self.passages[marks.threshold, 2], marks.log_weight)
+            stop_tilting(&self.sim)
+        if self.last_threshold < INFINITY:  # A pilot run asks only for the chance of getting here.
+            return self.end_path(1)
+        if not stops:
+            if was_weighted:
+                redraw(&self.sim)
+            return True
+        self.end_path(marks.reward + self.protocol.terminal)
+        # A trace keeps one path of the cycle, drawn in proportion to the weights.
+        if self.traces and uniform(&self.sim.stream) < exp(marks.log_weight - self.log_result):
+            self.is_truncated |= not keep(&self.trace, marks.noted)
+        return False
+
+    cdef bint note_move(self) noexcept nogil:
+        cdef Simulation *sim = &self.sim
+        cdef int64_t *noted = &sim.path.marks.noted
+        return (
+            note(&self.trace, noted, Change(<int>sim.origin, -(sim.origin < sim.model.size), True))
+            and note(&self.trace, noted, Change(<int>sim.target, sim.target < sim.model.size, False))
+        )
 
     cdef bint end_path(self, double reward) noexcept nogil:
         if reward:
@@ -252,7 +277,7 @@ cdef class EventLoop:
         return False
 
     cdef bint judge(self) noexcept nogil:
-        """Copy or cull the path if weight * guide has left the window, and return whether it goes on."""
+        """Split the path or play roulette if weight * g has left the window, and return whether it goes on."""
         cdef Marks *marks = &self.sim.path.marks
         cdef double log_value = marks.log_weight + marks.log_g
         if not self.sim.importance.splits:
@@ -267,7 +292,7 @@ cdef class EventLoop:
         return True
 
     cdef bint climb(self, double log_value) noexcept nogil:
-        """Note the rungs that a pilot's path has newly passed, and return whether it is still below the last."""
+        """Note the thresholds that a pilot's path has newly passed, and return whether it is still below the last."""
         cdef Marks *marks = &self.sim.path.marks
         cdef double value, place = (marks.raw_log_g - self.sim.importance.origin) / self.sim.importance.spacing
         while marks.threshold < self.sim.importance.thresholds and marks.threshold <= max(place + 0.5, 0):
@@ -281,27 +306,21 @@ cdef class EventLoop:
         """Go on as one of several copies, and stack the others. Past a bound the path goes on whole."""
         cdef Marks *marks = &self.sim.path.marks
         cdef Py_ssize_t clock_bytes = marks.clocks * sizeof(EventClock)
-        cdef Py_ssize_t top = self.stacked + self.fixed_bytes + clock_bytes + sizeof(Marks)
-        if self.copies + copies > MAX_COPIES or not reserve(&self.stack, top):
+        cdef char *saved = push(&self.stack, sizeof(Marks) + self.fixed_bytes + clock_bytes, copies - 1)
+        if saved == NULL:
             self.is_truncated = True
             return
         marks.log_weight -= log(<double>copies)
-        marks.copies = copies - 1
-        memcpy(self.stack.data + self.stacked, self.sim.path.counts, self.fixed_bytes)
-        memcpy(self.stack.data + self.stacked + self.fixed_bytes, self.sim.path.clocks, clock_bytes)
-        memcpy(self.stack.data + top - sizeof(Marks), marks, sizeof(Marks))
-        self.stacked, self.copies = top, self.copies + copies - 1
+        (<Marks *>saved)[0] = marks[0]
+        memcpy(saved + sizeof(Marks), self.sim.path.counts, self.fixed_bytes)
+        memcpy(saved + sizeof(Marks) + self.fixed_bytes, self.sim.path.clocks, clock_bytes)
 
     cdef void resume(self) noexcept nogil:
-        """Take up the copy on top of the stack."""
-        cdef Marks *saved = <Marks *>(self.stack.data + self.stacked - sizeof(Marks))
-        cdef Py_ssize_t clock_bytes = saved.clocks * sizeof(EventClock)
-        cdef Py_ssize_t bottom = self.stacked - sizeof(Marks) - clock_bytes - self.fixed_bytes
-        self.sim.path.marks = saved[0]
-        memcpy(self.sim.path.counts, self.stack.data + bottom, self.fixed_bytes)
-        memcpy(self.sim.path.clocks, self.stack.data + bottom + self.fixed_bytes, clock_bytes)
-        saved.copies -= 1
-        if saved.copies <= 0:
-            self.stacked = bottom
+        """Take up the copy on top of the stack, with what is left of its clocks drawn afresh."""
+        cdef const char *saved = pop(&self.stack)
+        cdef Marks *marks = &self.sim.path.marks
+        marks[0] = (<const Marks *>saved)[0]
+        memcpy(self.sim.path.counts, saved + sizeof(Marks), self.fixed_bytes)
+        memcpy(self.sim.path.clocks, saved + sizeof(Marks) + self.fixed_bytes, marks.clocks * sizeof(EventClock))
         redraw(&self.sim)
         self.running = True

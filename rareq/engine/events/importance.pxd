@@ -1,7 +1,7 @@
-"""The guide, a guess of the chance to overflow from a state, and the twists and routing that follow it.
+"""The importance function g, and the tilts and routing that follow it.
 
-A state's score is the logarithm of a sum of pieces, each exponential in the counts. The guide's logarithm, its
-height, is a calibrated function of the score.
+The raw log g(x) is log sum_k exp(offset_k + theta_k . x). Pilot runs calibrate it: log g is a piecewise linear function
+of the raw one, with its corners at the thresholds.
 """
 
 from libc.math cimport exp, fabs, log
@@ -12,16 +12,17 @@ from rareq.engine.events.state cimport Importance, EventModel, Path
 
 
 cdef inline double calibrated_log_g(const Importance *importance, double raw_log_g) noexcept nogil:
-    """Interpolate between the rungs. Below the first the line goes on, and above the last it is flat."""
+    """Interpolate between the thresholds. Below the first the line goes on, and above the last it is flat."""
     if not importance.thresholds:
         return raw_log_g
     cdef double place = min((raw_log_g - importance.origin) / importance.spacing, importance.thresholds - 1)
     cdef Py_ssize_t threshold = <Py_ssize_t>min(max(place, 0), importance.thresholds - 2)
-    return importance.threshold_log_g[threshold] + (place - threshold) * (importance.threshold_log_g[threshold + 1] - importance.threshold_log_g[threshold])
+    cdef const double *log_g = importance.threshold_log_g + threshold
+    return log_g[0] + (place - threshold) * (log_g[1] - log_g[0])
 
 
 cdef inline void weigh_terms(const Importance *importance, Path *path) noexcept nogil:
-    """Bring the shares, the score and the height in line with the pieces' scores."""
+    """Bring the shares and log g in line with the terms. One below exp(-40) of the largest cannot show in the sum."""
     cdef double top = path.log_terms[0], total = 0
     cdef Py_ssize_t k
     if importance.terms > 1:
@@ -36,7 +37,9 @@ cdef inline void weigh_terms(const Importance *importance, Path *path) noexcept 
     path.marks.raw_log_g, path.marks.log_g = top, calibrated_log_g(importance, top)
 
 
-cdef inline void shift_terms(const Importance *importance, Path *path, Py_ssize_t origin, Py_ssize_t target) noexcept nogil:
+cdef inline void shift_terms(
+    const Importance *importance, Path *path, Py_ssize_t origin, Py_ssize_t target
+) noexcept nogil:
     cdef Py_ssize_t k, terms = importance.terms
     for k in range(terms):
         path.log_terms[k] += importance.thetas[target * terms + k] - importance.thetas[origin * terms + k]
@@ -44,37 +47,41 @@ cdef inline void shift_terms(const Importance *importance, Path *path, Py_ssize_
 
 
 cdef inline double rise(
-    const EventModel *model, const Importance *importance, const Path *path, Py_ssize_t origin, Py_ssize_t target, bint wary
+    const EventModel *model, const Importance *importance, const Path *path, Py_ssize_t origin, Py_ssize_t target,
+    bint wary,
 ) noexcept nogil:
-    """Return what the height would gain if a customer moved now; if `wary`, no more than the score would."""
+    """Return log(g(after) / g(before)) if a customer moved now; if `wary`, no more than the raw g would give."""
     cdef Py_ssize_t k, terms = importance.terms
-    cdef double gain = 0
+    cdef double factor, change = 0
     if target != origin and target < model.size:
         if model.nodes[target].capacity <= path.counts[target] < model.nodes[target].level - 1:
             target = model.size
     if terms == 1:
-        gain = importance.thetas[target] - importance.thetas[origin]
+        change = importance.thetas[target] - importance.thetas[origin]
     else:
         for k in range(terms):
-            gain += path.shares[k] * importance.factors[target * terms + k] * importance.inverse_factors[origin * terms + k]
-        gain = log(gain)
+            factor = importance.factors[target * terms + k] * importance.inverse_factors[origin * terms + k]
+            change += path.shares[k] * factor
+        change = log(change)
     if not importance.thresholds:
-        return gain
-    cdef double most = fabs(gain) if wary else 300
-    return min(max(calibrated_log_g(importance, path.marks.raw_log_g + gain) - path.marks.log_g, -most), most)
+        return change
+    cdef double most = fabs(change) if wary else 300
+    return min(max(calibrated_log_g(importance, path.marks.raw_log_g + change) - path.marks.log_g, -most), most)
 
 
-cdef inline double tilt_of(const EventModel *model, const Importance *importance, const Path *path, Py_ssize_t source) noexcept nogil:
-    """Return the twist whose M(u) makes up for what the guide gains, on average, when the source's clock rings.
+cdef inline double tilt_of(
+    const EventModel *model, const Importance *importance, const Path *path, Py_ssize_t source
+) noexcept nogil:
+    """Return the tilt u with M(u) E[g(after) / g(before)] = 1, over the moves that the source's clock can make.
 
-    A fixed time has no other law to take, so there the twist only tells the guide about the clock's age.
+    A fixed time has no other law to take, so there the tilt only puts the clock's age into the weight window.
     """
     cdef Py_ssize_t route, target, size = model.size
     cdef const Law *law = &model.laws[source]
     cdef double total = 0
     if not path.marks.weighted or source == 2 * size or not (importance.tilted or law.kind == FIXED):
         return 0
-    # A long-tailed time that is twisted past what theory asks has weights whose tail no run would show.
+    # A long-tailed time that is tilted past what theory asks has weights whose tail no run would show.
     cdef bint wary = law.kind == MIXTURE or (law.kind == GAMMA and law.parameters.a < 1)
     if source >= size:
         target = source - size
@@ -93,7 +100,7 @@ cdef inline double tilt_of(const EventModel *model, const Importance *importance
 cdef inline Py_ssize_t draw_route(
     const EventModel *model, const Importance *importance, Path *path, Py_ssize_t node, double *scratch, Stream *stream
 ) noexcept nogil:
-    """Draw where a customer served at `node` goes, favouring the moves that raise the guide."""
+    """Draw where a customer served at `node` goes, in proportion to its probability times g(after)."""
     cdef Py_ssize_t route, first = model.first_route[node], count = model.first_route[node + 1] - first
     cdef const double *chances = model.chances + first
     cdef bint tilted = path.marks.weighted and importance.tilted
@@ -103,7 +110,8 @@ cdef inline Py_ssize_t draw_route(
     if tilted:
         total = 0
         for route in range(count):
-            scratch[route] = chances[route] * exp(rise(model, importance, path, node, model.targets[first + route], False))
+            share = exp(rise(model, importance, path, node, model.targets[first + route], False))
+            scratch[route] = chances[route] * share
             total += scratch[route]
     share, route = uniform(stream) * total, 0
     while route < count - 1:

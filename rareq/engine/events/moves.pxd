@@ -25,7 +25,7 @@ cdef struct Simulation:
     double *scratch  # One entry for each node, and one for the outside.
     double pause  # How long the last move was in coming ...
     Py_ssize_t origin, target  # ... and where its customer came from and ended up.
-    bint turned_away  # Whether that customer was lost at a counted node.
+    bint turned_away  # Whether that customer was lost at a node of the target.
 
 
 cdef inline void start_clock(Simulation *sim, Py_ssize_t source, int64_t customer) noexcept nogil:
@@ -54,12 +54,12 @@ cdef inline EventClock remove_clock(Path *path, Py_ssize_t index) noexcept nogil
 
 
 cdef inline double unrung(const EventModel *model, const EventClock *clock) noexcept nogil:
-    """Return what the log weight lacks for a clock that is not followed to its end."""
+    """Return what the log weight lacks for a clock that is known only to outlast its age."""
     return clock.tilt * clock.age + log_survival_ratio(&model.laws[clock.source], clock.tilt, clock.age)
 
 
 cdef inline void stop_tilting(Simulation *sim) noexcept nogil:
-    """Make the log weight that of the path so far, and take the twists off the running clocks."""
+    """Make the log weight that of the path so far, and take the tilts off the running clocks."""
     cdef Py_ssize_t k
     for k in range(sim.path.marks.clocks):
         sim.path.marks.log_weight += unrung(&sim.model, &sim.path.clocks[k])
@@ -78,7 +78,7 @@ cdef inline void redraw(Simulation *sim) noexcept nogil:
 
 
 cdef inline void retilt(Simulation *sim) noexcept nogil:
-    """Give each exponential clock the twist of the present state. Having no memory, it can start again."""
+    """Give each exponential clock the tilt of the present state. Having no memory, it can start again."""
     cdef EventClock *clock
     cdef Law *law
     cdef Py_ssize_t k, source = -1
@@ -194,7 +194,10 @@ cdef inline int64_t about_to_leave(const Simulation *sim, Py_ssize_t node) noexc
 
 
 cdef inline void count(Simulation *sim, Py_ssize_t node, int64_t change) noexcept nogil:
+    cdef int64_t before = sim.path.counts[node]
     sim.path.counts[node] += change
+    sim.path.marks.population += change
+    sim.path.marks.over += (before + change >= sim.model.nodes[node].level) - (before >= sim.model.nodes[node].level)
     sim.path.marks.in_level += change * <int64_t>sim.model.nodes[node].in_level
     sim.path.marks.until_empty += change * <int64_t>sim.model.nodes[node].until_empty
 
@@ -238,7 +241,7 @@ cdef inline Outcome move(Simulation *sim) noexcept nogil:
             target = size
         else:
             count(sim, target, 1)
-            if not model.counts_losses and model.nodes[target].in_level and (
+            if model.nodes[target].in_level and (
                 path.marks.in_level - leaving >= model.total or present + 1 - leaving >= model.nodes[target].level
             ):
                 outcome = REACHED
@@ -251,8 +254,10 @@ cdef inline Outcome move(Simulation *sim) noexcept nogil:
     if path.marks.weighted:
         raw_log_g = path.marks.raw_log_g
         shift_terms(&sim.importance, path, origin, target)
-        # A move that hardly changes the score leaves the twists as they are.
-        if sim.importance.retilts and (outcome == OPENED or fabs(path.marks.raw_log_g - raw_log_g) > sim.importance.slight):
+        # A move that hardly changes g leaves the tilts as they are.
+        if sim.importance.retilts and (
+            outcome == OPENED or fabs(path.marks.raw_log_g - raw_log_g) > sim.importance.slight
+        ):
             retilt(sim)
     if origin == size:
         start_clock(sim, clock.source, 0)

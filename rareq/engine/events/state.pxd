@@ -2,6 +2,7 @@
 
 from libc.stdint cimport int64_t
 
+from rareq.engine.cycle cimport Window
 from rareq.engine.events.laws cimport Law
 
 
@@ -22,18 +23,18 @@ cdef struct EventModel:
     const int64_t *targets
     const double *chances
     double total
-    bint joins_shortest, has_deadline, counts_losses
+    bint joins_shortest, has_deadline
 
 
 cdef struct Importance:
-    Py_ssize_t terms, thresholds  # No pieces: no guide.
+    Py_ssize_t terms, thresholds  # With no terms, the simulation is plain.
     const double *offsets
-    const double *thetas  # By node, then piece; 0 for the outside.
-    const double *factors  # exp(slopes) ...
-    const double *inverse_factors  # ... and exp(-slopes).
+    const double *thetas  # By node, then term; 0 for the outside.
+    const double *factors  # exp(thetas) ...
+    const double *inverse_factors  # ... and exp(-thetas).
     const double *threshold_log_g
     double origin, spacing
-    double slight  # A change of score that is small beside what one customer can make.
+    double slight  # A change of log g that is small beside what one customer can make.
     bint tilted, retilts, splits
 
 
@@ -44,14 +45,16 @@ cdef struct EventClock:
 
 
 cdef struct Marks:  # The part of a path that has a fixed size.
-    # The log likelihood ratio of the clocks that have rung, less twist * age for those still running.
+    # The log likelihood ratio of the clocks that have rung, less tilt * age for those still running.
     double log_weight
-    double raw_log_g, log_g  # The logarithm of the guide, before and after its calibration.
+    double raw_log_g, log_g  # Before and after its calibration.
     double reward
-    int64_t in_level, until_empty  # Customers toward the total, and in the `until_empty` nodes.
-    int64_t joined, begun  # Tickets given at a node with a deadline, and those whose service has begun.
-    Py_ssize_t clocks, threshold, steps
-    int64_t copies  # On the stack: how many are still to run.
+    Window window
+    int64_t population, in_level, until_empty  # Customers in all, toward the total, and in the `until_empty` nodes.
+    int64_t over  # Nodes at their own level.
+    int64_t joined, begun  # Customers who have come to a node with a deadline, and those whose service has begun.
+    int64_t noted  # Changes in the trace.
+    Py_ssize_t clocks, threshold
     bint opened  # The busy cycle's first customer has come.
     bint weighted
 
@@ -59,6 +62,6 @@ cdef struct Marks:  # The part of a path that has a fixed size.
 cdef struct Path:
     Marks marks
     int64_t *counts
-    double *log_terms  # By piece.
-    double *shares  # Each piece's part of the guide.
+    double *log_terms
+    double *shares  # Each term's part of g.
     EventClock *clocks

@@ -1,4 +1,4 @@
-"""A model, an event and a guide as the arrays that the event-driven loop reads."""
+"""A model, a cycle and an importance function as the arrays that the event-driven loop reads."""
 
 import enum
 import math
@@ -26,16 +26,6 @@ class Kind(enum.IntEnum):
     ABSENT, FIXED, EXPONENTIAL, GAMMA, UNIFORM, MIXTURE = range(6)
 
 
-class Result(enum.IntEnum):
-    """What a cycle measures. For all but the first, every node must be watched."""
-
-    OVERFLOW = 0
-    LOSSES = 1  # Customers turned away from the counted nodes, whose limits serve the guide alone.
-    ARRIVALS = 2
-    TIME = 3  # From the opening arrival, and on through the idle time to the next one.
-    EMPTYING = 4  # 1 if the network empties before it overflows.
-
-
 class Laws(NamedTuple):
     """Law k is of kind `kinds[k]`, and has the rows of `parameters` from `first_row[k]` up to `first_row[k + 1]`."""
 
@@ -52,20 +42,19 @@ class Laws(NamedTuple):
 
 
 class EventTables(NamedTuple):
-    """A network and an event. Node `len(nodes)` is the outside."""
+    """A network and a cycle. Node `len(nodes)` is the outside."""
 
-    nodes: Floats  # A row each: servers, room, own level, whether counted, whether watched, start.
+    nodes: Floats  # A row each: servers, capacity, own level, `in_level`, `until_empty`, start.
     laws: Laws  # The services, the arrivals, and the deadline.
     first_route: Ints  # Node i's routes are the entries of `targets` and `chances` from first_route[i] on.
     targets: Ints
     chances: Floats
-    total: float
     joins_shortest: bool
-    result: Result
+    cycle: Cycle
     first_clocks: int  # At least as many as run at time 0.
 
     @classmethod
-    def of(cls, network: Network, cycle: Cycle, result: Result = Result.OVERFLOW) -> "EventTables":
+    def of(cls, network: Network, cycle: Cycle) -> "EventTables":
         deadline = Deterministic(network.deadline) if isinstance(network, DeadlineTandem) else 0.0
         clocks = np.minimum(cycle.start, network.servers).sum() + (cycle.start[-1] if deadline else 0)
         if clocks > MAX_CLOCKS / 2:
@@ -88,23 +77,23 @@ class EventTables(NamedTuple):
             _starts(np.count_nonzero(routes, axis=1).tolist()),
             np.nonzero(routes)[1].astype(np.int64),
             routes[routes > 0],
-            cycle.target.total,
             joins_shortest(network),
-            result,
+            cycle,
             int(clocks) + network.size,
         )
 
 
 class EventImportance(NamedTuple):
-    """The score of state x is log(sum(exp(offsets + slopes @ x))), and the guide's logarithm is its height.
+    """The raw log g(x) is log(sum(exp(offsets + thetas @ x))).
 
-    Rung k stands at the score origin + k * spacing and has the height `threshold_log_g[k]`. With no rungs, height is score.
+    Threshold k stands at the raw value origin + k * spacing, where log g is `threshold_log_g[k]`. With no thresholds,
+    log g is the raw one.
     """
 
     offsets: Floats = np.zeros(0)
     thetas: Floats = np.zeros((0, 0))
-    tilted: bool = False  # Whether times and routes are drawn to follow the guide.
-    splits: bool = False  # Whether paths are copied and culled to keep weight * guide near 1.
+    tilted: bool = False  # Whether times and routes are drawn to follow g.
+    splits: bool = False  # Whether paths are copied and culled to keep weight * g near 1.
     threshold_log_g: Floats = np.zeros(0)
     origin: float = 0.0
     spacing: float = 1.0
@@ -114,7 +103,7 @@ class EventImportance(NamedTuple):
 class EventJobTables(NamedTuple):
     """All that the loop reads."""
 
-    layout: EventTables
+    events: EventTables
     importance: EventImportance = EventImportance()
 
 

@@ -4,9 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rareq.arrays import Flags, Floats, Ints
+from rareq.arrays import Floats, Ints
 from rareq.engine.jackson._sparse import Sparse, fill_aliases
-from rareq.engine.jackson._windows import Windows
 from rareq.engine.job import Job
 from rareq.model.moves import Moves, Tilt
 from rareq.model.overflow import Overflow, cycle_of
@@ -91,21 +90,3 @@ def sparse_job(overflow: Overflow, moves: Moves, tilts: Floats, tilt: Tilt | Non
         routes, untilted, tilts, shares, np.column_stack(marks), int(min(cycle.target.total, UNBOUNDED))
     )
     return Job(Sparse, tables, routes.move_seconds, tilt=tilt)
-
-
-class WindowTables(NamedTuple):
-    """What `Windows` reads."""
-
-    routes: Routes
-    shares: Floats
-    start: Ints
-    lossy: Ints
-    warm_up: int  # In arrivals, as is the window.
-    window: int
-
-
-def window_job(moves: Moves, start: Floats, lossy: Flags, warm_up: int, window: int) -> Job:
-    """Return the job whose value is the losses at the `lossy` nodes for each arrival."""
-    routes = Routes.of(moves.source, moves.destination, moves.base[0], moves.servers, moves.capacity)
-    tables = WindowTables(routes, np.zeros((len(start) + 1, 2)), whole(start, 0), whole(lossy, 0), warm_up, window)
-    return Job(Windows, tables, routes.move_seconds)

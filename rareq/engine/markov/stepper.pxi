@@ -1,108 +1,215 @@
-# One path of a Markov model's jump chain, and its guide. `_walk.pyx` makes cycles out of such paths.
+# One path of a Markov model's jump chain, with its importance function g and its likelihood ratio.
+#
+# Under a tilt, rule r fires with the probability rate_r g_r / sum(rate g), where g_r is g after it, and the weight is
+# multiplied by sum(rate g) / (g_r sum(rate)). `terms` and `arity` are passed down so that the compiler can make copies
+# of the step for their common values.
 
 cdef extern from *:
     """
-    #define LEAST_SHARE 1e-200  /* A piece that falls below this is dropped, before slow subnormal numbers set in. */
-    #define RESCALE 0x1p64
-    #define MOST_GUIDE 0x1p300
+    #define LEAST_SHARE 1e-200  /* A term that falls below this is dropped, before slow subnormal numbers set in. */
+    #define RESCALE 0x1p64      /* g stays within this factor of 1, in its units, so that products cannot underflow. */
+    #define MOST_IMPORTANCE 0x1p300
     """
-    const double LEAST_SHARE, RESCALE, MOST_GUIDE
+    const double LEAST_SHARE, RESCALE, MOST_IMPORTANCE
 
 ctypedef const int64_t *Counts
 ctypedef const double *Table
 
 
-cdef struct Place:
-    # The path's true weight is weight * 2 ** (first exponent - exponent), and its true guide is guide * 2 ** exponent.
+cdef struct Condition:  # As in `rules.py`.
+    int64_t low, high, offset, least, most
+
+
+cdef struct Part:  # A factor of a rule's rate, and a share of its effects.
+    int condition, row, coordinate, change
+
+
+cdef struct Outcome:
+    int64_t level, until_empty  # What the rule adds to those totals.
+    int64_t can_fail  # It takes a customer out of an `until_empty` node.
+    int64_t lost  # The customers whose loss is rewarded.
+
+
+cdef struct Thresholds:
+    int64_t near, level, full, regeneration
+
+
+cdef struct Marks:  # The part of a path that has a fixed size.
+    # The true weight is weight * 2 ** (first exponent - exponent), and the true g is importance * 2 ** exponent.
     double weight, importance
     double one  # 1, in the units of `importance`.
     int64_t exponent  # Never above 0.
     int64_t phase
-    int64_t level, until_empty  # The customers at the counted nodes, and at the watched ones.
-    int64_t mismatches  # Nodes whose count differs from home's.
-    int64_t brink  # Nodes that are one customer short of their own level.
-    int64_t record  # The highest stage so far.
-    int64_t steps
+    int64_t level, until_empty  # The customers at the nodes that have a level, and at the `until_empty` nodes.
+    int64_t near, over, full  # How many nodes are within a move of their own level, at it, or turning customers away.
+    int64_t mismatches  # Nodes whose count differs from the regeneration state's.
+    int64_t threshold  # The highest that this path or an ancestor has crossed.
+    int64_t noted  # Changes in the trace.
+    Window window
 
 
-cdef struct Move:
-    Py_ssize_t source, destination  # Both are the outside for a switch of phase.
-
-
-cdef class Walker:
+cdef class Stepper:
     cdef Stream stream
-    cdef Py_ssize_t size, sites, moves, terms, phases, switches
     cdef list arrays  # Keeps alive what the pointers point into.
-    cdef Counts source, destination, column, shifts, in_level, until_empty, regeneration_state, lossy, first_rows
-    cdef Table servers, capacity, node_levels, base, switching, factors, drops, phase_factors, switch_factors
+    cdef Py_ssize_t size, width, rules, ordinary, moving, switch_rule, arity, depth, reach, terms, phases, switches
+    cdef const Condition *conditions
+    cdef const Part *parts
+    cdef const Outcome *outcomes
+    cdef const Thresholds *thresholds
+    cdef Counts shifts, first_rows, first_dependent, dependents
+    cdef Table base, switching, factors, inverse_factors, phase_factors, switch_factors
     cdef double total
-    cdef bint shortest, tilted, splits
+    cdef bint joins_shortest, tilted, splits, stops_at_target, has_tree
 
-    cdef Place at
+    cdef Marks at
     cdef int64_t *counts
-    cdef double *shares
-    # What follows from the counts: busy servers, then each node's part of its arrival stream, then 1 for switches;
-    # and for each site and piece, the factors for one customer more and one fewer.
-    cdef double *activity
-    cdef double *up
-    cdef double *down
+    cdef double *shares  # Each term's part of g.
+    # What follows from the counts and the phase.
+    cdef double *activity  # The value of each condition.
+    cdef Table *rows  # Each term's factor for a customer more, or fewer.
+    cdef Tree tree
+    # What `weigh` found.
     cdef double *ratios
     cdef double *cumulative
-    cdef double rate  # Of all moves together, in the state that `weigh` last saw.
+    cdef Py_ssize_t possible  # No later rule has a rate.
+    cdef Rates rates
 
     def __init__(self, tables, seed):
-        chain, course, importance_tables = tables.chain, tables.course, tables.importance_tables
+        rules, importance = tables.rules, tables.importance
         self.stream, self.arrays = open_stream(seed), []
-        self.size, self.sites, self.moves = len(chain.servers), len(chain.servers) + 1, len(chain.source)
-        (self.phases, self.terms), self.switches = importance_tables.phase_factors.shape, len(chain.shifts)
-        self.source, self.destination = self.integers(chain.source), self.integers(chain.destination)
-        columns = np.where(chain.source == self.size, self.sites + chain.destination, chain.source)
-        self.column, self.shifts = self.integers(np.append(columns, 2 * self.sites)), self.integers(chain.shifts)
-        self.base, self.switching = self.reals(chain.base), self.reals(chain.switching)
-        self.servers, self.capacity = self.reals(np.append(chain.servers, 0)), self.reals(np.append(chain.capacity, np.inf))
-        self.in_level, self.until_empty = self.integers(course.in_level), self.integers(course.until_empty)
-        self.regeneration_state, self.lossy = self.integers(course.regeneration_state), self.integers(course.lossy)
-        self.total, self.node_levels = course.total, self.reals(course.node_levels)
-        self.first_rows = self.integers(importance_tables.first_rows)
-        self.factors, self.drops = self.reals(importance_tables.factors), self.reals(importance_tables.drops)
-        self.phase_factors, self.switch_factors = self.reals(importance_tables.phase_factors), self.reals(importance_tables.switch_factors)
-        self.shortest, self.tilted, self.splits = chain.shortest, importance_tables.tilted, importance_tables.splits
-        self.counts, self.shares = self.integers(np.zeros(self.sites)), self.reals(np.ones(self.terms))
-        self.activity = self.reals(np.ones(2 * self.sites + 1))
-        self.up = self.reals(np.ones(2 * self.sites * self.terms))
-        self.down = self.up + self.sites * self.terms
-        self.ratios = self.reals(np.ones(self.moves + self.switches + 1))
-        self.cumulative = self.reals(np.ones(self.moves + self.switches + 1))
+        self.size, self.ordinary, self.moving, self.reach = rules.size, rules.ordinary, rules.moving, rules.reach
+        (self.rules, self.arity), (self.width, self.depth) = rules.parts.shape[:2], rules.conditions.shape[:2]
+        (self.phases, self.terms), self.switches = importance.phase_factors.shape, len(rules.shifts)
+        self.switch_rule = self.ordinary - 1 if self.switches else -1
+        self.conditions = <const Condition *>self.integers(rules.conditions)
+        self.outcomes = <const Outcome *>self.integers(rules.outcomes)
+        self.thresholds = <const Thresholds *>self.integers(rules.thresholds)
+        self.parts = <const Part *>self.held(rules.parts, np.intc)
+        self.first_dependent, self.dependents = self.integers(rules.first_dependent), self.integers(rules.dependents)
+        self.base, self.switching = self.reals(rules.base), self.reals(rules.switching)
+        self.shifts, self.first_rows = self.integers(rules.shifts), self.integers(importance.first_rows)
+        self.factors, self.inverse_factors = self.reals(importance.factors), self.reals(importance.inverse_factors)
+        self.phase_factors = self.reals(importance.phase_factors)
+        self.switch_factors = self.reals(importance.switch_factors)
+        self.total, self.stops_at_target = tables.cycle.target.total, tables.cycle.stops_at_target
+        self.joins_shortest, self.tilted, self.splits = rules.joins_shortest, importance.tilted, importance.splits
+        if not (self.tilted or self.splits):
+            self.terms = 0
+
+        self.counts, self.shares = self.integers(np.zeros(self.width)), self.reals(np.ones(self.terms))
+        self.activity = self.reals(np.ones(self.width * self.depth + self.size + 1))
+        self.rows = <Table *>self.held(np.zeros(2 * self.reach * self.width + 1), np.uintp)
+        self.ratios = self.reals(np.ones(self.rules + self.switches))
+        self.cumulative = self.reals(np.ones(self.rules + self.switches))
+        cdef double *ones = self.reals(np.ones(self.terms))
+        for row in range(2 * self.reach * self.width + 1):
+            self.rows[row] = ones
+        for coordinate in range(self.width):
+            self.refresh(coordinate, self.terms)
+        self.has_tree = uses_tree(tables)
+        if self.has_tree:
+            self.tree.depth = ((len(rules.parts) - 1).bit_length() + 1) // 2
+            self.tree.first_leaf = ((1 << 2 * self.tree.depth) - 1) // 3
+            self.tree.cells = <Rates *>self.reals(np.zeros(2 * (4 * self.tree.first_leaf + 1)))
+        self.refresh_phase()
+
+    cdef void *held(self, array, dtype) except NULL:
+        self.arrays.append(np.ascontiguousarray(array if array.size else [0], dtype=dtype))
+        return <void *>address(self.arrays[len(self.arrays) - 1])
 
     cdef double *reals(self, array) except NULL:
-        self.arrays.append(np.ascontiguousarray(array if array.size else [0], dtype=np.float64))
-        return <double *>address(self.arrays[len(self.arrays) - 1])
+        return <double *>self.held(array, np.float64)
 
     cdef int64_t *integers(self, array) except NULL:
-        self.arrays.append(np.ascontiguousarray(array if array.size else [0], dtype=np.int64))
-        return <int64_t *>address(self.arrays[len(self.arrays) - 1])
+        return <int64_t *>self.held(array, np.int64)
 
     @cython.final
-    cdef inline void refresh(self, Py_ssize_t site, Py_ssize_t terms) noexcept nogil:
-        """Bring what follows from one site's count up to date."""
-        cdef int64_t count = self.counts[site], first = self.first_rows[site], last = self.first_rows[site + 1] - 1
-        cdef Table more = self.factors + min(first + count, last) * terms
-        cdef Table fewer = self.drops + min(first + max(count - 1, 0), last) * terms
-        cdef bint admits = count < self.capacity[site], outside = site == self.size
-        cdef Py_ssize_t swap = outside * (self.down - self.up)  # Leaving the outside adds a customer.
-        cdef double *up = self.up + site * terms + swap
-        cdef double *down = self.down + site * terms - swap
-        cdef Py_ssize_t p
-        self.activity[site] = min(<double>count, self.servers[site])
-        self.activity[self.sites + site] = admits
-        for p in range(terms):
-            up[p], down[p] = more[p] if admits else 1, fewer[p]
+    cdef inline double rate_of(self, Table base, Py_ssize_t rule, Py_ssize_t arity) noexcept nogil:
+        cdef double rate = base[rule]
+        cdef Py_ssize_t k
+        for k in range(arity):
+            rate *= self.activity[self.parts[rule * arity + k].condition]
+        return rate
 
     @cython.final
-    cdef inline double share_arrivals(self) noexcept nogil:
-        """Give the stream to the shortest queues. Return the part of it that the lossy ones turn away."""
+    cdef inline double factor_of(self, Py_ssize_t rule, Py_ssize_t term, Py_ssize_t arity) noexcept nogil:
+        """Return what a rule multiplies a term by."""
+        cdef double factor = self.rows[self.parts[rule * arity].row][term]
+        cdef Py_ssize_t k
+        for k in range(1, arity):
+            factor *= self.rows[self.parts[rule * arity + k].row][term]
+        return factor
+
+    @cython.final
+    cdef inline void set_leaf(self, Py_ssize_t rule) noexcept nogil:
+        cdef double rate = self.rate_of(self.base + self.at.phase * self.rules, rule, self.arity)
+        cdef Rates *leaf = self.tree.cells + self.tree.first_leaf + rule
+        leaf.moving, leaf.lost = rate * (rule < self.moving), rate * self.outcomes[rule].lost
+
+    @cython.final
+    cdef void refresh_dependents(self, Py_ssize_t condition) noexcept nogil:
+        cdef Py_ssize_t k, end = self.first_dependent[condition + 1]
+        for k in range(self.first_dependent[condition], end):
+            self.set_leaf(self.dependents[k])
+            if k + 1 == end or self.dependents[k + 1] >> 2 != self.dependents[k] >> 2:
+                add_up_above(&self.tree, self.dependents[k])
+
+    @cython.final
+    cdef inline void refresh(self, Py_ssize_t coordinate, Py_ssize_t terms) noexcept nogil:
+        """Bring what follows from one coordinate up to date."""
+        cdef int64_t x = self.counts[coordinate], first, last, value
+        cdef const Condition *condition
+        cdef Py_ssize_t k
+        for k in range(coordinate * self.depth, (coordinate + 1) * self.depth):
+            condition = self.conditions + k
+            value = min(max(x - condition.offset, condition.least), condition.most)
+            value *= (condition.low <= x) & (x < condition.high)
+            if self.has_tree and value != self.activity[k]:
+                self.activity[k] = value
+                self.refresh_dependents(k)
+            self.activity[k] = value
+        if terms and coordinate <= self.size:
+            first, last = self.first_rows[coordinate], self.first_rows[coordinate + 1] - 1
+            for k in range(self.reach):
+                self.rows[2 * (self.reach * coordinate + k)] = self.factors + min(first + x + k, last) * terms
+                self.rows[2 * (self.reach * coordinate + k) + 1] = (
+                    self.inverse_factors + min(first + max(x - k - 1, 0), last) * terms
+                )
+
+    @cython.final
+    cdef void refresh_phase(self) noexcept nogil:
+        cdef Py_ssize_t rule
+        self.rows[2 * self.reach * self.width] = self.switch_factors + self.at.phase * self.terms
+        if self.has_tree:
+            for rule in range(self.rules):
+                self.set_leaf(rule)
+            add_up_all(&self.tree, self.rules)
+
+    @cython.final
+    cdef void allow_switch(self, bint allowed) noexcept nogil:
+        self.activity[self.width * self.depth + self.size] = allowed
+        if self.has_tree:
+            self.set_leaf(self.switch_rule)
+            add_up_above(&self.tree, self.switch_rule)
+
+    @cython.final
+    cdef inline void restore(self, const Marks *at, Counts counts, const void *shares) noexcept nogil:
+        """Take up another path."""
+        cdef Py_ssize_t coordinate, phase = self.at.phase
+        self.at = at[0]
+        memcpy(self.shares, shares, self.terms * sizeof(double))
+        for coordinate in range(self.width):
+            if not self.has_tree or self.counts[coordinate] != counts[coordinate]:
+                self.counts[coordinate] = counts[coordinate]
+                self.refresh(coordinate, self.terms)
+        if phase != at.phase:
+            self.refresh_phase()
+
+    @cython.final
+    cdef inline void share_arrivals(self) noexcept nogil:
+        """Give the stream to the shortest queues, in equal parts."""
         cdef int64_t fewest = self.counts[0], ties = 0
-        cdef double part, lost = 0
+        cdef double part
         cdef Py_ssize_t i
         for i in range(self.size):
             fewest = min(fewest, self.counts[i])
@@ -110,94 +217,89 @@ cdef class Walker:
             ties += self.counts[i] == fewest
         part = 1.0 / ties
         for i in range(self.size):
-            self.activity[self.sites + i] = part * ((self.counts[i] == fewest) & (fewest < self.capacity[i]))
-            lost += part * ((self.counts[i] == fewest) & (fewest >= self.capacity[i]) & self.lossy[i])
-        return lost
+            self.activity[self.width * self.depth + i] = part * (self.counts[i] == fewest)
 
     @cython.final
-    cdef inline double loss_rate(self) noexcept nogil:
-        cdef Table base = self.base + self.at.phase * (self.moves + 1)
-        cdef double lost = 0
-        cdef Py_ssize_t m, j
-        if self.shortest:
-            return self.share_arrivals() * base[0]
-        for m in range(self.moves):
-            j = self.destination[m]
-            if self.lossy[j] and self.counts[j] >= self.capacity[j]:
-                lost += base[m] * (1 if self.source[m] == self.size else self.activity[self.source[m]])
-        return lost
-
-    @cython.final
-    cdef inline double cut(self, double ratio) noexcept nogil:
-        """Return the guide, cut off at 1, after it has been multiplied by `ratio`."""
+    cdef inline double capped(self, double ratio) noexcept nogil:
+        """Return min(g * ratio, 1)."""
         return min(self.at.importance * ratio, self.at.one)
 
     @cython.final
-    cdef double respect_ends(self) noexcept nogil:
+    cdef inline bint in_target(self) noexcept nogil:
+        return self.at.level >= self.total or self.at.over > 0
+
+    @cython.final
+    cdef double respect_stops(self) noexcept nogil:
         """Forbid the moves that fail, and favour those that overflow as much as any other. Return the new sum.
 
-        The guide may be far off in scale, but no move is better than one that reaches the level.
+        g may be far off in scale, but no move is better than one that reaches the level.
         """
-        cdef Table base = self.base + self.at.phase * (self.moves + 1)
+        cdef Table base = self.base + self.at.phase * self.rules
+        cdef const Part *part
         cdef double most = 0, tilted = 0
-        cdef int64_t level
-        cdef Py_ssize_t m, i, j
-        for m in range(self.moves + 1):
-            most = max(most, self.ratios[m] * (base[m] * self.activity[self.column[m]] > 0))
-        for m in range(self.moves + 1):
-            if m < self.moves:
-                i, j = self.source[m], self.destination[m]
-                if self.counts[j] >= self.capacity[j]:
-                    j = self.size
-                level = self.at.level + self.in_level[j] - self.in_level[i]
-                if level >= self.total or self.counts[j] + 1 >= self.node_levels[j]:
-                    self.ratios[m] = most
-                elif self.at.until_empty == 1 and self.until_empty[i] and not self.until_empty[j]:
-                    self.ratios[m] = 0
-            tilted += base[m] * self.activity[self.column[m]] * self.ratios[m]
-            self.cumulative[m] = tilted
+        cdef bint overflows
+        cdef Py_ssize_t rule, k
+        for rule in range(self.possible):
+            most = max(most, self.ratios[rule] * (self.rate_of(base, rule, self.arity) > 0))
+        for rule in range(self.possible):
+            overflows = self.at.level + self.outcomes[rule].level >= self.total
+            for k in range(self.arity):
+                part = self.parts + rule * self.arity + k
+                overflows |= self.counts[part.coordinate] + part.change >= self.thresholds[part.coordinate].level
+            if overflows:
+                self.ratios[rule] = most
+            elif self.outcomes[rule].can_fail and self.at.until_empty + self.outcomes[rule].until_empty == 0:
+                self.ratios[rule] = 0
+            tilted += self.rate_of(base, rule, self.arity) * self.ratios[rule]
+            self.cumulative[rule] = tilted
         return tilted
 
     @cython.final
-    cdef inline double weigh(self, Py_ssize_t terms) noexcept nogil:
-        """Add up the rates to simulate with, each the model's own times the guide it leads to. Return their sum."""
-        cdef Table base = self.base + self.at.phase * (self.moves + 1), shares = self.shares, up, down
-        cdef double rate, ratio, own = 0, tilted = 0
-        cdef double ceiling = max(self.at.one / self.at.importance, LEAST_SHARE) if self.splits else INFINITY
-        cdef Py_ssize_t m, p
-        if self.shortest:
+    cdef inline double weigh(self, Py_ssize_t terms, Py_ssize_t arity) noexcept nogil:
+        """Add up the rates to simulate with, and return their sum. `rates` gets the model's own."""
+        cdef Table base = self.base + self.at.phase * self.rules
+        cdef double rate, ratio, ceiling, own = 0, tilted = 0, lost = 0
+        cdef Py_ssize_t rule, p
+        if self.has_tree:
+            self.rates = self.tree.cells[0]
+            return self.rates.moving
+        if self.joins_shortest:
             self.share_arrivals()
-        if not self.tilted:
-            for m in range(self.moves + 1):
-                own += base[m] * self.activity[self.column[m]]
-                self.cumulative[m] = own
-            self.rate = own
+        self.possible = self.ordinary
+        if self.at.full:
+            self.possible = self.moving
+            for rule in range(self.ordinary, self.rules):
+                lost += self.rate_of(base, rule, arity) * self.outcomes[rule].lost
+        if not (terms and self.tilted):
+            for rule in range(self.possible):
+                own += self.rate_of(base, rule, arity)
+                self.cumulative[rule] = own
+            self.rates = Rates(own, lost)
             return own
-        for m in range(self.moves + 1):
-            rate, ratio = base[m] * self.activity[self.column[m]], 0
-            if m == self.moves:
+        ceiling = max(self.at.one / self.at.importance, LEAST_SHARE) if self.splits else INFINITY
+        for rule in range(self.possible):
+            rate, ratio = self.rate_of(base, rule, arity), 0
+            if terms < 4 or rate > 0:  # For few terms, a mispredicted branch costs more than the products.
                 for p in range(terms):
-                    ratio += shares[p] * self.switch_factors[self.at.phase * terms + p]
-            elif terms < 4 or rate > 0:
-                up, down = self.up + self.destination[m] * terms, self.down + self.source[m] * terms
-                for p in range(terms):
-                    ratio += shares[p] * down[p] * up[p]
+                    ratio += self.shares[p] * self.factor_of(rule, p, arity)
             ratio = min(ratio, ceiling)
             own += rate
             tilted += rate * ratio
-            self.ratios[m], self.cumulative[m] = ratio, tilted
-        self.rate = own
-        if self.splits and (self.at.until_empty == 1 or self.at.brink or self.at.level + 1 >= self.total):
-            return self.respect_ends()
+            self.ratios[rule], self.cumulative[rule] = ratio, tilted
+        self.rates = Rates(own, lost)
+        if self.splits and self.stops_at_target and (
+            0 < self.at.until_empty <= self.reach or self.at.near or self.at.level + self.reach >= self.total
+        ):
+            return self.respect_stops()
         return tilted
 
     @cython.final
     cdef inline Py_ssize_t choose(self, Py_ssize_t count, double own) noexcept nogil:
-        """Draw by the cumulative rates, and weigh the path for the tilt against rates that sum to `own`."""
+        """Draw by the cumulative rates, and multiply the weight by the likelihood ratio of rates that sum to `own`."""
         cdef double total = self.cumulative[count - 1], drawn = uniform(&self.stream) * total
-        cdef Py_ssize_t m, chosen = 0
-        for m in range(count - 1):
-            chosen += self.cumulative[m] < drawn
+        cdef Py_ssize_t k, chosen = 0
+        for k in range(count - 1):
+            chosen += self.cumulative[k] < drawn
         if self.tilted:
             self.at.weight *= total / (own * self.ratios[chosen])
         return chosen
@@ -213,10 +315,10 @@ cdef class Walker:
                 ratio, after = 0, self.phase_factors + (here + self.shifts[s]) % self.phases * self.terms
                 for p in range(self.terms):
                     ratio += self.shares[p] * after[p] / before[p]
-                self.ratios[s] = self.cut(ratio) if self.splits else ratio
+                self.ratios[s] = self.capped(ratio) if self.splits else ratio
             total += rates[s] * self.ratios[s]
             self.cumulative[s] = total
-        s = self.choose(self.switches, self.base[here * (self.moves + 1) + self.moves])
+        s = self.choose(self.switches, self.base[here * self.rules + self.switch_rule])
         self.enter((here + self.shifts[s]) % self.phases)
 
     @cython.final
@@ -226,52 +328,55 @@ cdef class Walker:
         self.at.phase = phase
         for p in range(self.terms):
             self.shares[p] *= self.phase_factors[phase * self.terms + p] / before[p]
+        self.refresh_phase()
 
     @cython.final
-    cdef inline void shift(self, Py_ssize_t site, int64_t change, Py_ssize_t terms) noexcept nogil:
-        """Put a customer into a site, or take one out."""
-        cdef int64_t before = self.counts[site]
-        self.counts[site] += change * (1 - 2 * (site == self.size))
-        self.at.level += change * self.in_level[site]
-        self.at.until_empty += change * self.until_empty[site]
-        self.at.mismatches += (before == self.regeneration_state[site]) - (self.counts[site] == self.regeneration_state[site])
-        self.at.brink += (self.counts[site] + 1 == self.node_levels[site]) - (before + 1 == self.node_levels[site])
-        self.refresh(site, terms)
+    cdef inline void shift(self, Py_ssize_t coordinate, int64_t change, Py_ssize_t terms) noexcept nogil:
+        cdef const Thresholds *at = self.thresholds + coordinate
+        cdef int64_t before = self.counts[coordinate], after = before + change
+        self.counts[coordinate] = after
+        self.at.near += (after >= at.near) - (before >= at.near)
+        self.at.over += (after >= at.level) - (before >= at.level)
+        self.at.full += (after >= at.full) - (before >= at.full)
+        self.at.mismatches += (before == at.regeneration) - (after == at.regeneration)
+        self.refresh(coordinate, terms)
 
     @cython.final
-    cdef inline Move move(self, Py_ssize_t terms) noexcept nogil:
-        """Make one of the moves that `weigh` has added up."""
-        cdef Py_ssize_t p, i = self.size, j = self.size, m = self.choose(self.moves + 1, self.rate)
+    cdef inline Py_ssize_t move(self, Py_ssize_t terms, Py_ssize_t arity) noexcept nogil:
+        """Fire one of the rules that `weigh` has added up, and return it."""
+        cdef Py_ssize_t k, rule
         cdef double ratio = 0
-        if m == self.moves:
+        rule = draw_leaf(&self.tree, &self.stream) if self.has_tree else self.choose(self.possible, self.rates.moving)
+        if rule == self.switch_rule:
             self.switch()
         else:
-            i, j = self.source[m], self.destination[m]
-            for p in range(terms):
-                self.shares[p] *= self.down[i * terms + p] * self.up[j * terms + p]
-            if self.counts[j] >= self.capacity[j]:
-                j = self.size
-            self.shift(i, -1, terms)
-            self.shift(j, 1, terms)
-        for p in range(terms):
-            ratio += self.shares[p]
+            for k in range(terms):
+                self.shares[k] *= self.factor_of(rule, k, arity)
+            for k in range(arity):
+                self.shift(self.parts[rule * arity + k].coordinate, self.parts[rule * arity + k].change, terms)
+            self.at.level += self.outcomes[rule].level
+            self.at.until_empty += self.outcomes[rule].until_empty
+        if not terms:
+            return rule
+        for k in range(terms):
+            ratio += self.shares[k]
         self.at.importance *= ratio
         if terms == 1:
             self.shares[0] = 1
         else:
             ratio = 1 / ratio
-            for p in range(terms):
-                self.shares[p] *= ratio * (self.shares[p] > LEAST_SHARE)
+            for k in range(terms):
+                self.shares[k] *= ratio * (self.shares[k] > LEAST_SHARE)
         if not 1 / RESCALE < self.at.importance < RESCALE:
             self.rescale()
-        return Move(i, j)
+        return rule
 
     @cython.final
     cdef void rescale(self) noexcept nogil:
         cdef int shift
         frexp(self.at.importance, &shift)
         shift = <int>min(<int64_t>shift, -self.at.exponent)
-        self.at.importance = min(ldexp(self.at.importance, -shift), MOST_GUIDE)
+        self.at.importance = min(ldexp(self.at.importance, -shift), MOST_IMPORTANCE)
         self.at.weight = ldexp(self.at.weight, shift)
         self.at.exponent += shift
         self.at.one = ldexp(1, <int>min(-self.at.exponent, 1000))

@@ -139,7 +139,7 @@ def time_scales(network: Network, entries: Entries, run: Run) -> tuple[float, fl
     bring it down to the requested error.
     """
     nodes, servers, level = entries.flows.nodes, entries.flows.servers, max(map(len, entries.log_profiles))
-    relaxing = relaxation_times(network, np.full(network.size, math.inf))
+    relaxing = relaxation_times(network)
     services = visits(network)[nodes] * (level / (servers * (1 - network.loads[nodes])) + math.log(level + 1))
     draining = DRAINING_MARGIN * (services / network.service_rates[nodes]).max() + relaxing.max()
     forgetting = (SPARE_RELAXATIONS - math.log(run.options.relative_error)) * relaxing.sum()

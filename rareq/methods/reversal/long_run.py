@@ -8,7 +8,7 @@ is too small to matter: every run is then cut off once it has settled, and the e
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from rareq.engine.jackson.reversal import ForwardMeasure, backward_job, with_for
 from rareq.engine.job import Job
 from rareq.errors import UnsupportedError
 from rareq.methods.reversal import empties_often, entries_of, late_share, slowest_first, time_scales
+from rareq.model.cycle import Cycle, OverflowSet
 from rareq.model.network import Network
 from rareq.model.nodes import capacities_of
 from rareq.model.overflow import Overflow, cycle_of
@@ -25,11 +26,11 @@ from rareq.theory.entries import Entries, separate_entries
 from rareq.theory.product_form import Flows
 
 FAIR_SHARE = 0.01
-"""Losses at some nodes alone are found by reversal if at least this share of all entries is theirs."""
+"""Losses at some nodes alone are found by reversal if at least this share of all entries is theirs. With fewer, most of
+those losses could follow an entry elsewhere, and the 1,000 cycles at which a run may stop could miss them."""
 TOLERATED = 0.6
-"""The share of the requested error that the allowance for a cut may take up. It overstates the bias many times."""
-ROUGHEST = 0.25
-"""With a larger allowance than this, a run that is cut off says too little to be worth making."""
+"""The share of the requested error that the allowance for a cut-off may take up, which costs 56% more cycles. It
+overstates the bias many times."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +43,11 @@ class ReversalPlan:
     allowance: float  # The relative error that cutting the runs off at the horizon may cause.
     late_share: float
     measure_with: Callable[[Job, float, bool], Measurement]  # The backward job, the error, and whether to correct.
-    corrects: bool = True  # Whether the corrections can be measured, in place of the cut.
+    corrects: bool = True  # Whether the corrections can be measured, in place of the cut-off.
+
+    @property
+    def highest_load(self) -> float:
+        return max(marginal.load for marginal in self.entries.flows.marginals)
 
     @property
     def quick(self) -> bool:
@@ -70,24 +75,12 @@ class ReversalPlan:
                 return result
             error *= max(0.8 * target / result.relative_error, 0.25)
 
-    def measure_roughly(self) -> Measurement:
-        """Cut the runs off although the allowance for that is more than the requested error."""
-        job = backward_job(self.entries, self.horizon, self.allowance)
-        result = self.measure_with(job, max(1.02 * self.allowance, self.run.options.relative_error), False)
-        if result.relative_error <= self.run.options.relative_error:
-            return result
-        note = (
-            "The network is too large to follow until it empties, and overflows too often for that not to matter. "
-            f"The error bar allows {self.allowance:.1%} for what is left out, and more cycles would not shrink it."
-        )
-        return replace(result, converged=False, warnings=(*result.warnings, note))
-
 
 def time_plan(overflow: Overflow, run: Run) -> ReversalPlan:
     """Plan (mean cycle - mean time in it after the first overflow) / chance of overflow.
 
-    Another start changes that only by the chance of overflowing before it is forgotten. As the stationary network is
-    in that state some of the time, the chance is at most the stationary network's, over that share of the time.
+    Another start x changes that only by the chance of overflowing before the time t at which it is forgotten. And
+    P_x(tau <= t) <= P_pi(tau <= t) / pi(x), which is about r t / pi(x) for the stationary rate r of entries.
     """
     overflow = slowest_first(overflow)
     network, start = overflow.network, cycle_of(overflow).start
@@ -104,19 +97,19 @@ def time_plan(overflow: Overflow, run: Run) -> ReversalPlan:
         return period.plus(run.measure(tail, relative_error=error / 3, log_beside=period.log_value), -1).over(chance)
 
     log_time = math.log(horizon) - (entries.flows.log_chance(start) if start.any() else 0)
-    allowance = _entries_within(entries, log_time)
+    allowance = _chance_within(entries, cycle_of(overflow).target, log_time)
     return ReversalPlan(
         entries, run, horizon, allowance, late_share(network, entries), measure, corrects=not start.any()
     )
 
 
-def loss_plan(network: Network, nodes: tuple[int, ...], run: Run) -> ReversalPlan:
-    """Plan the loss of a network that would be stable without its capacities, and that can lose customers.
+def loss_plan(network: Network, cycle: Cycle, run: Run) -> ReversalPlan:
+    """Plan the rate of reward from the losses of a network that would be stable without its capacities.
 
     Until its first loss it moves like the unbounded network, whose overflow set is one above the capacities.
     """
     flows = Flows.of(network)
-    capacities, wanted = capacities_of(network)[flows.nodes], np.isin(flows.nodes, nodes)
+    capacities, wanted = capacities_of(network)[flows.nodes], cycle.lossy[flows.nodes]
     entries = separate_entries(flows, capacities + 1, run.check)
     draining, horizon = time_scales(network, entries, run)
     period = Measurement.exact(flows.log_cycle_time())
@@ -127,16 +120,25 @@ def loss_plan(network: Network, nodes: tuple[int, ...], run: Run) -> ReversalPla
         for sign, places in [(1, capacities), (-1, capacities + math.inf)] if corrects else []:
             tail = with_forward_run(job, entries, ForwardMeasure.TIME, places)
             length = length.plus(run.measure(tail, relative_error=error / 4, log_beside=period.log_value), sign)
-        return lost.over(length).over(Measurement.exact(math.log(flows.inflow)))
+        return lost.over(length).times(Measurement.exact(math.log(cycle.rewards.per_loss)))
 
-    # What a cut takes from the backward walk it also takes from the forward one, and the two cancel.
-    allowance = _entries_within(entries, math.log(draining))
+    # What a cut-off takes from the backward walk it also takes from the forward one, and the two cancel.
+    allowance = _chance_within(entries, OverflowSet.separate(capacities_of(network) + 1), math.log(draining))
     is_seen = entries.chances[wanted[flows.destination[entries.transitions]]].sum() >= FAIR_SHARE
     return ReversalPlan(
         entries, run, horizon, allowance if is_seen else 1.0, late_share(network, entries), measure, is_seen
     )
 
 
-def _entries_within(entries: Entries, log_time: float) -> float:
-    """Return the mean number of entries in that time, or 1 if it is more."""
-    return math.exp(min(entries.log_bound - entries.flows.log_cycle_time() + log_time, 0))
+def _chance_within(entries: Entries, target: OverflowSet, log_time: float) -> float:
+    """Return about P_pi(tau <= t), which is at most pi(target) + r t.
+
+    The first term is the smaller, unless the target holds the typical states, when entries are rare as well.
+    """
+    flows, means = entries.flows, np.zeros(len(target.in_level))
+    loads = flows.offered / flows.servers
+    # The mean queue of M/M/c is about load ** sqrt(2 (c + 1)) / (1 - load) (Sakasegawa 1977).
+    means[flows.nodes] = flows.offered + loads ** np.sqrt(2 * (flows.servers + 1)) / (1 - loads)
+    if target.is_within(means):
+        return 1.0
+    return math.exp(min(entries.log_bound - flows.log_cycle_time() + log_time, 0))

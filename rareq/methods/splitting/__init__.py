@@ -6,12 +6,14 @@ from typing import ClassVar
 import numpy as np
 
 from rareq.engine.job import Job
-from rareq.errors import ModelError
+from rareq.errors import ModelError, UnsupportedError
 from rareq.methods.base import Method
 from rareq.methods.splitting import events, markov
+from rareq.methods.splitting.simulator import Simulator
 from rareq.model import checks
-from rareq.model.features import ANY_TIMES, DEADLINE, MARKOV, Features, has_only
-from rareq.model.overflow import Overflow
+from rareq.model.features import ANY_TIMES, DEADLINE, MARKOV, Features, has_only, unsupported
+from rareq.model.modulated import Model
+from rareq.model.overflow import Overflow, cycle_of
 from rareq.run.run import Run
 
 
@@ -19,14 +21,14 @@ from rareq.run.run import Run
 class Splitting(Method):
     """Copy the paths that come closer to the level, and thin out those that fall back.
 
-    A rough guess at the overflow probability from each state decides which is which. The result is unbiased whatever
-    the guess, and short pilot runs choose and correct it.
+    An importance function, a rough guess at the overflow probability from each state, decides which is which. The
+    result is unbiased whatever the function, and short pilot runs choose and correct it.
 
     Parameters
     ----------
     tilt : bool, optional
-        Whether the guess also tilts the moves toward the level, which is usually far faster. By default the pilot runs
-        decide.
+        Whether the function also tilts the moves toward the level, which is usually far faster. By default the pilot
+        runs decide.
     """
 
     name: ClassVar[str] = "splitting"
@@ -38,8 +40,14 @@ class Splitting(Method):
             raise ModelError(f"tilt must be True, False or None, got {checks.shown(self.tilt)}.")
         object.__setattr__(self, "tilt", None if self.tilt is None else bool(self.tilt))
 
-    def why_not(self, overflow: Overflow) -> str | None:
-        return None
-
     def prepare(self, overflow: Overflow, run: Run) -> Job:
-        return (markov if has_only(overflow.network, MARKOV) else events).splitting_job(overflow, run, self.tilt)
+        return simulator_for(overflow.network, run).rare(cycle_of(overflow), self.tilt)
+
+
+def simulator_for(model: Model, run: Run) -> Simulator:
+    """Return the simulator that supports a model's features."""
+    if has_only(model, markov.MarkovSimulator.supports):
+        return markov.MarkovSimulator(model, run)
+    if reason := unsupported(model, events.EventSimulator.supports):
+        raise UnsupportedError(f"No simulator covers this model: {reason}.")
+    return events.EventSimulator(model, run)

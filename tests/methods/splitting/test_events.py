@@ -10,7 +10,6 @@ from support import assert_agrees
 import rareq
 from rareq import Deterministic, Erlang, Gamma, Hyperexponential, Network, Overflow, Uniform, tandem
 from rareq.methods import Splitting
-from rareq.methods.splitting import events
 from rareq.run.options import Options
 from rareq.run.run import Run
 
@@ -21,7 +20,7 @@ FEEDBACK = Network([Erlang(2, 1), 0.5], [Erlang(2, 0.3), 4], [[0.1, 0.5], [0.2, 
 
 
 @pytest.mark.parametrize("law", LAWS, ids=repr)
-def test_the_twist_of_each_law_in_an_m_g_1_queue(law):
+def test_the_tilt_of_each_law_in_an_m_g_1_queue(law):
     overflow = Overflow(tandem(0.6, [law]), 5)
     assert_agrees(rareq.estimate(overflow, method="parekh-walrand", **FINE), rareq.exact(overflow))
 
@@ -32,7 +31,7 @@ def test_copies_draw_the_rest_of_each_law_afresh(law):
     assert_agrees(rareq.estimate(overflow, method=Splitting(tilt=False), **FINE), rareq.exact(overflow))
 
 
-def test_twisted_arrivals_of_a_d_m_1_queue():
+def test_tilted_arrivals_of_a_d_m_1_queue():
     # The chain of the counts that arrivals find: between two of them the services are a Poisson number.
     from scipy.stats import poisson
 
@@ -64,7 +63,7 @@ def test_a_value_below_the_range_of_a_double():
     assert_agrees(estimate, rareq.exact(overflow), error=0.03)
 
 
-def test_tied_bottlenecks_get_a_warning_from_the_twist_and_an_answer_from_splitting():
+def test_tied_bottlenecks_get_a_warning_from_the_tilt_and_an_answer_from_splitting():
     overflow = Overflow(tandem(1, [Erlang(2, 0.5)] * 2), 25)
     with pytest.warns(rareq.RareqWarning, match="node 1 fills about as readily as node 0.*'splitting'"):
         rareq.estimate(overflow, method="parekh-walrand", cycles=1_000, rng=1)
@@ -73,7 +72,7 @@ def test_tied_bottlenecks_get_a_warning_from_the_twist_and_an_answer_from_splitt
     assert estimate.events < 3e6
 
 
-def test_the_twist_says_what_it_does_not_fit():
+def test_the_tilt_says_what_it_does_not_fit():
     for network, reason in [
         (rareq.shortest_queue(1, [Erlang(2, 1)] * 2), "fixed probabilities"),
         (rareq.tandem_with_deadline(1, [3, 2], 1), "deadlines"),
@@ -88,51 +87,45 @@ def test_a_deadline_at_a_single_exponential_queue_changes_nothing():
     assert_agrees(rareq.estimate(overflow, method="splitting", **FINE), 1 / (2**4 - 1))
 
 
+def renewal_deadline_truth(arrival, first, last, deadline):
+    """Return the chance that a second customer comes before the first has left, in a tandem with a deadline.
+
+    A pass through the last node ends by service, by an arrival, or by the deadline, after which the customer starts
+    again.
+    """
+    passes_first, survives = first / (first + arrival), math.exp(-(last + arrival) * deadline)
+    served = last / (last + arrival) * (1 - survives)
+    return 1 - passes_first * served / (1 - passes_first * survives)
+
+
+@pytest.mark.parametrize("method", ["crude", "splitting"])
+def test_a_deadline_with_random_times_against_a_renewal_equation(method):
+    truth = renewal_deadline_truth(0.2, 0.8, 0.5, 1.0)
+    assert truth > 1.1 * renewal_deadline_truth(0.2, 0.8, 0.5, math.inf)  # So a deadline that is ignored fails.
+    overflow = Overflow(rareq.tandem_with_deadline(0.2, [0.8, 0.5], 1.0), 2)
+    assert_agrees(rareq.estimate(overflow, method=method, **FINE), truth)
+
+
+def test_a_deadline_at_a_long_queue_against_barrers_formula():
+    # The first node is overloaded, so the last is an M/M/1 queue with a Poisson input, whoever comes back.
+    # It holds n with a weight of load ** n times the chance that n services fit in the deadline (Barrer 1957).
+    from scipy.stats import poisson
+
+    network = rareq.tandem_with_deadline(3, [1.2, 1], 4)
+    weights = 1.2 ** np.arange(60) * poisson.sf(np.arange(60) - 1, 4)
+    result = rareq.queue_tail(Overflow(network, 6, nodes=[1]), method="crude", **FINE)
+    assert_agrees(result, weights[6:].sum() / weights.sum())
+
+
 def test_splitting_agrees_with_plain_simulation_of_a_deadline():
     overflow = Overflow(rareq.tandem_with_deadline(0.2, [0.55, Gamma(1.5, 2)], 2), 3)
     options = {"relative_error": 0.0028, "rng": 1}
     assert_agrees(*(rareq.estimate(overflow, method=method, **options) for method in ("splitting", "crude")))
 
 
-def measured(question, *arguments):
-    with Run(Options.of(**FINE)) as run:
-        return run.estimate(question(*arguments, run), "splitting")
-
-
-def test_losses_follow_erlangs_formula_whatever_the_service_law():
-    network = tandem(1, [Uniform(0, 1)], servers=2, capacities=2)
-    assert_agrees(measured(events.loss, network, (0,)), 0.125 / 1.625)
-
-
-@pytest.mark.parametrize("start", [None, [2]])
-def test_mean_time_to_overflow(start):
-    overflow = Overflow(tandem(Erlang(2, 1), [Erlang(2, 0.7)]), 3, start=start)
-    assert_agrees(measured(events.mean_time, overflow), rareq.mean_time_to_overflow(overflow, method="exact"))
-
-
-def test_ratios_need_a_point_where_all_starts_afresh():
-    with pytest.raises(rareq.UnsupportedError, match="single stream"):
-        measured(events.mean_time, Overflow(FEEDBACK, 5))
-    with pytest.raises(rareq.UnsupportedError, match="node 0 has no capacity and is overloaded"):
-        measured(events.loss, tandem(1, [Erlang(2, 2), 1], capacities=[None, 3]), (1,))
-
-
-def test_traced_paths_run_from_the_start_to_the_level():
-    overflow = Overflow(FEEDBACK, 9, start=[1, 1])
-    with Run(Options.of(rng=1, relative_error=0.1)) as run:
-        paths = events.traced_paths(overflow, run, 30)
-    assert len(paths) == 30
-    for states, log_weight in paths:
-        totals = states.sum(axis=1)
-        assert states[0].tolist() == [1, 1]
-        assert (totals[-1], totals[:-1].max()) == (9, 8)
-        assert totals.min() > 0 <= states.min()
-        assert np.abs(np.diff(states, axis=0)).max() == 1
-        assert log_weight < 0
-
-
 def test_a_job_travels_and_threads_do_not_change_it():
     overflow = Overflow(FEEDBACK, 9)
-    pickle.dumps(events.crude_job(overflow))
+    with Run(Options.of(rng=1)) as run:
+        pickle.dumps(rareq.methods.Crude().prepare(overflow, run))
     one, two = (rareq.estimate(overflow, method="splitting", cycles=5_000, rng=1, workers=n) for n in (1, 2))
     assert one == two

@@ -1,7 +1,7 @@
-"""Fit a guide's heights by pilot runs, so that about as many paths pass each rung as were started.
+"""Calibrate an importance function by pilot runs, so that about as many paths pass each threshold as were started.
 
-The height of a rung is then minus the logarithm of the chance to get there. That mends whatever the theory behind
-the pieces left out, so copies neither multiply nor die out. Each round fits a few more rungs from the bottom.
+At a threshold, log g is then minus the log probability of getting there. That mends whatever the theory behind the
+terms left out, so copies neither multiply nor die out. Each round fits a few more thresholds from the bottom.
 """
 
 import math
@@ -18,18 +18,21 @@ from rareq.methods.splitting.events.jobs import event_job
 from rareq.run.run import Run
 
 MOST_THRESHOLDS = 1_024
+"""One for each customer up to a level of about 1,000. Beyond that log g is smooth enough to interpolate."""
 FEWEST_CYCLES = 300
+"""With fewer, the first round would seldom get `FEWEST_PASSES` paths over its thresholds."""
 FEWEST_PASSES = 20
-"""A rung that fewer paths passed is left to the next round."""
+"""A threshold that fewer paths passed is left to the next round. So many give its probability to about 25%."""
 EFFECTIVE_CYCLES = 40
-"""A round has this many times the relative variance in cycles, the last thrice that, if `ROUND_MOVES` allows."""
+"""A round has this many times the relative variance in cycles, for an error of 16%. The last has thrice that."""
 ROUND_MOVES = 1e6
+"""But no round takes more moves than this, a few tenths of a second."""
 MOST_SETBACKS = 4
-"""After this many full rounds that gain no rung, the guide is used as it is."""
+"""After this many full rounds that gain no threshold, the function is used as it is. A rule of thumb."""
 
 
 class Calibrated(NamedTuple):
-    """A guide, with one cycle's relative variance (inf if no pilot got through) and its moves."""
+    """An importance function, with one cycle's relative variance (inf if no pilot got through) and its moves."""
 
     importance: EventImportance
     variance: float
@@ -41,23 +44,23 @@ class Calibrated(NamedTuple):
 
 
 def with_thresholds(importance: EventImportance, origin: float, step: float) -> EventImportance:
-    """Lay rungs from the score of the start to past that of an overflow, with the heights that theory gives them."""
+    """Lay thresholds from the raw log g of the start to past that of an overflow, with no correction yet."""
     span = max(math.log(len(importance.offsets)) - origin, 0) + step
     spacing = max(step, span / MOST_THRESHOLDS)
     threshold_log_g = spacing * np.arange(math.ceil(span / spacing) + 1, dtype=np.float64)
     return importance._replace(threshold_log_g=threshold_log_g, origin=origin, spacing=spacing)
 
 
-def calibrated(layout: EventTables, importance: EventImportance, run: Run, to_beat: float = math.inf) -> Calibrated:
-    """Fit the heights of a guide that has rungs. The last round goes all the way, and rates the guide.
+def calibrated(tables: EventTables, importance: EventImportance, run: Run, to_beat: float = math.inf) -> Calibrated:
+    """Fit log g at the thresholds. The last round goes all the way, and measures the cost.
 
-    It gives up on a guide that already costs more than `to_beat` part of the way.
+    It gives up on a function that already costs more than `to_beat` part of the way.
     """
     known, stride, cycles, moves, setbacks = 0, 2, FEWEST_CYCLES, 1.0, 0
     while setbacks < MOST_SETBACKS:
         last = min(known + stride, len(importance.threshold_log_g))
         allowed = 4 * max(ROUND_MOVES, FEWEST_CYCLES * moves)
-        tally, passages = _pilot(layout, importance._replace(last_threshold=last), run, cycles, allowed)
+        tally, passages = _pilot(tables, importance._replace(last_threshold=last), run, cycles, allowed)
         if tally is None or tally.truncated_cycles:  # Too many copies, or cycles that do not end.
             importance, stride, cycles = (
                 _flattened(importance, known),
@@ -84,7 +87,7 @@ def calibrated(layout: EventTables, importance: EventImportance, run: Run, to_be
 
 
 def _pilot(
-    layout: EventTables, importance: EventImportance, run: Run, cycles: int, moves: float
+    tables: EventTables, importance: EventImportance, run: Run, cycles: int, moves: float
 ) -> tuple[Tally | None, Floats]:
     loops = []
 
@@ -92,7 +95,7 @@ def _pilot(
         loops.append(EventLoop(tables, seed, count))
         return loops[0]
 
-    tally = run.pilot(replace(event_job(layout, importance), start=start), cycles, moves + 2 * cycles)
+    tally = run.pilot(replace(event_job(tables, importance), start=start), cycles, moves + 2 * cycles)
     return tally, loops[0].first_passages()
 
 
@@ -101,7 +104,7 @@ def _relative_variance(tally: Tally) -> float:
 
 
 def _flattened(importance: EventImportance, threshold: int) -> EventImportance:
-    """Take most of the rise out of the guide above a rung."""
+    """Take most of the rise out of log g above a threshold."""
     base = importance.threshold_log_g[min(threshold, len(importance.threshold_log_g) - 1)]
     return importance._replace(
         threshold_log_g=np.minimum(importance.threshold_log_g, base + (importance.threshold_log_g - base) / 4)
@@ -109,11 +112,11 @@ def _flattened(importance: EventImportance, threshold: int) -> EventImportance:
 
 
 def _refitted(importance: EventImportance, passages: Floats, cycles: int, last: int) -> tuple[EventImportance, int]:
-    """Return the guide with the heights that a pilot's passages call for, and the highest rung that they vouch for."""
+    """Return the function that a pilot's first passages call for, and the highest threshold that they vouch for."""
     thresholds = importance.origin + importance.spacing * np.arange(len(importance.threshold_log_g))
     flux, moments, log_overflowed = passages[:, : last + 1]
     passed = flux > 0
-    # Paths land beside a rung rather than on it, and it is the height where they land that their weights carry.
+    # Paths land beside a threshold rather than on it, and it is g where they land that their weights carry.
     raw_logs = np.where(passed, moments / np.where(passed, flux, 1), thresholds[: len(flux)])
     first_slope = (importance.threshold_log_g[1] - importance.threshold_log_g[0]) / importance.spacing
     threshold_log_g = np.interp(raw_logs, thresholds, importance.threshold_log_g) + first_slope * np.minimum(

@@ -1,4 +1,4 @@
-"""What splitting and subsolutions share: guides for Markov models, and the walks that they steer."""
+"""What splitting and subsolutions share: importance functions for Markov models, and their jobs."""
 
 import lazy_loader
 

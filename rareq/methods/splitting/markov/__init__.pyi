@@ -1,19 +1,5 @@
 from .boundary import BoundaryTerms, boundary_terms_of
-from .jobs import course_of, crude_job, markov_job, tables_of
-from .paths import traced_paths
-from .ratios import loss, mean_time, waiting_job
-from .splitting import splitting_job
+from .jobs import JumpChain, markov_job
+from .simulator import MarkovSimulator
 
-__all__ = [
-    "BoundaryTerms",
-    "boundary_terms_of",
-    "course_of",
-    "crude_job",
-    "loss",
-    "markov_job",
-    "mean_time",
-    "splitting_job",
-    "tables_of",
-    "traced_paths",
-    "waiting_job",
-]
+__all__ = ["BoundaryTerms", "JumpChain", "MarkovSimulator", "boundary_terms_of", "markov_job"]

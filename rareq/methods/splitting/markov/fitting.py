@@ -1,9 +1,9 @@
-"""Bend a guide toward solving the first-step equations in the states that its own walk visits.
+"""Bend an importance function g toward solving the first-step equations in the states that its own paths visit.
 
-Theory gets a guide right far from the boundaries. Near them, the mean of g after a move differs from g before it, and
-every such step costs copies or roulette. So each piece gets a smooth correction for each node, and least squares
-brings the logarithm of that ratio toward 0. The residuals are exact, so unlike a fit to outcomes this needs no
-overflows and adds no noise.
+Theory gets g right far from the boundaries. Near them E[g(after)] differs from g(before), and every such step costs
+copies or roulette. So each term gets a smooth correction for each node, and least squares brings the residuals
+log(E[g(after)] / g(before)) toward 0. They are exact, so unlike a fit to outcomes this needs no overflows and adds no
+noise.
 """
 
 import math
@@ -12,19 +12,25 @@ from collections.abc import Callable
 import numpy as np
 
 from rareq.arrays import Flags, Floats, Ints
-from rareq.engine.markov.tables import Course
 from rareq.methods.splitting.markov.importance import ImportanceFunction, log_sum
+from rareq.model.cycle import Cycle
 from rareq.model.moves import OUTSIDE, Moves
 
 WIDTHS = np.array([0.6, 1.7, 5.0, 14.0])
-"""A correction is a slope, plus layers that fade over this many customers from the empty node, or from the full one."""
+"""A correction is a slope, plus boundary layers that fade over this many customers from the empty node, or from the
+full one. Exponentials whose widths grow threefold can make up any layer in between."""
 ROWS = 64
+"""By this count the widest layer has faded to 1%."""
 MOST_PARAMETERS = 240
+"""A sample has about four states for each. With more, all terms share one correction."""
 MOST_PHASES = 24
+"""Up to this many phases get a weight each, which is a tenth of the parameters."""
 MOST_ENTRIES = 400_000
-"""States times moves times pieces."""
+"""States times moves times terms. It keeps a sweep to about the cost of a pilot run."""
 STIFFNESS = 0.2
+"""The ridge penalty, which holds back a correction that the sample says little about. A rule of thumb."""
 SWEEPS = 5
+"""Levenberg-Marquardt steps. The residuals are nearly linear, and the next round of pilots fits again."""
 
 
 def can_fit(moves: Moves, importance: ImportanceFunction) -> bool:
@@ -33,15 +39,15 @@ def can_fit(moves: Moves, importance: ImportanceFunction) -> bool:
 
 
 def fitted(
-    moves: Moves, course: Course, importance: ImportanceFunction, sample: Ints, steps: float, check: Callable[[], None]
+    moves: Moves, cycle: Cycle, importance: ImportanceFunction, sample: Ints, steps: float, check: Callable[[], None]
 ) -> ImportanceFunction:
-    """Return the guide corrected on a `MarkovLoop.sample`, from a walk that takes about `steps` moves to overflow."""
+    """Return g corrected on a `MarkovLoop.sample`, from paths that take about `steps` moves to overflow."""
     sample = sample[:: len(sample) * len(moves) * len(importance.log_weights) // MOST_ENTRIES + 1]
-    heights = log_sum(importance.log_terms(sample[:, :-2], sample[:, -1]))
-    sample, heights = sample[heights < 0], heights[heights < 0]
-    if len(sample) < 50 or np.ptp(heights) > 2_000:
+    log_g = log_sum(importance.log_terms(sample[:, :-2], sample[:, -1]))
+    sample, log_g = sample[log_g < 0], log_g[log_g < 0]
+    if len(sample) < 50 or np.ptp(log_g) > 2_000:
         return importance
-    problem = _Problem(moves, course, importance, sample, steps)
+    problem = _Problem(moves, cycle, importance, sample, steps)
     parameters, damping = np.zeros(problem.size), 0.0
     residuals, slopes = problem.linearised(parameters)
     for _ in range(SWEEPS):
@@ -51,17 +57,17 @@ def fitted(
         step = np.linalg.solve(normal + STIFFNESS * np.eye(problem.size), slopes.T @ residuals + STIFFNESS * parameters)
         tried = parameters - step / max(np.abs(step).max() / 2, 1)
         outcome = problem.linearised(tried)
-        if _misfit(outcome[0], tried) < _misfit(residuals, parameters):
+        if _objective(outcome[0], tried) < _objective(residuals, parameters):
             parameters, (residuals, slopes), damping = tried, outcome, damping / 10
         else:
             damping = 10 * damping + 0.03
     # The equations leave the scale free, so it stays as it was near the level.
-    bent, top = problem.bent(parameters), heights >= np.quantile(heights, 0.9)
-    drift = (log_sum(bent.log_terms(sample[top, :-2], sample[top, -1])) - heights[top]).mean()
+    bent, top = problem.bent(parameters), log_g >= np.quantile(log_g, 0.9)
+    drift = (log_sum(bent.log_terms(sample[top, :-2], sample[top, -1])) - log_g[top]).mean()
     return ImportanceFunction(bent.log_weights - drift, bent.factors, bent.phase_factors)
 
 
-def _misfit(residuals: Floats, parameters: Floats) -> float:
+def _objective(residuals: Floats, parameters: Floats) -> float:
     """Return roughly the variance that the residuals add to a cycle, plus what a wrong correction would add."""
     return float(residuals @ residuals + STIFFNESS * parameters @ parameters)
 
@@ -69,15 +75,11 @@ def _misfit(residuals: Floats, parameters: Floats) -> float:
 class _Problem:
     """The parameters are a matrix. Its rows are each site's shapes, then the phases or else one weight."""
 
-    def __init__(
-        self, moves: Moves, course: Course, importance: ImportanceFunction, sample: Ints, steps: float
-    ) -> None:
+    def __init__(self, moves: Moves, cycle: Cycle, importance: ImportanceFunction, sample: Ints, steps: float) -> None:
         self.moves, self.importance = moves, importance
         self.counts, self.states, self.phases = sample[:, :-1], sample[:, :-2], sample[:, -1]
         rates = moves.rates(self.states, self.phases)
-        self.chances = (
-            rates / np.maximum(rates.sum(axis=1, keepdims=True), 1e-300) * ~_fails(moves, course, self.states)
-        )
+        self.chances = rates / np.maximum(rates.sum(axis=1, keepdims=True), 1e-300) * ~_fails(moves, cycle, self.states)
         self.scale, self.steps = math.sqrt(steps / len(sample)), steps
         capacities = [*moves.capacity, math.inf] if moves.shortest else list(moves.capacity)
         self.shapes = [
@@ -152,8 +154,9 @@ def _shapes(capacity: float, span: float) -> Floats:
     return np.column_stack([changes, np.full(ROWS, 1 / span)])
 
 
-def _fails(moves: Moves, course: Course, states: Ints) -> Flags:
-    """Mark the moves (n, moves) by which the last watched customer leaves."""
+def _fails(moves: Moves, cycle: Cycle, states: Ints) -> Flags:
+    """Mark the moves (n, moves) by which the last customer leaves the `until_empty` nodes."""
+    until_empty = np.append(cycle.until_empty, False)
     is_full = np.column_stack([states >= moves.capacity, np.zeros(len(states), dtype=bool)])[:, moves.destination]
-    leaves = (course.until_empty[moves.source] > 0) & (is_full | (course.until_empty[moves.destination] == 0))
-    return np.asarray(leaves & (states @ course.until_empty[:-1] == 1)[:, None])
+    leaves = until_empty[moves.source] & (is_full | ~until_empty[moves.destination])
+    return np.asarray(leaves & (states @ cycle.until_empty == 1)[:, None])

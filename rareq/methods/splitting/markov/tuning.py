@@ -1,4 +1,4 @@
-"""Correct each candidate guide by pilot runs, and keep the one that they find cheapest."""
+"""Correct each candidate importance function by pilot runs, and keep the one that they find cheapest."""
 
 import math
 from dataclasses import dataclass, replace
@@ -9,33 +9,39 @@ import numpy as np
 from rareq.arrays import Floats, Ints
 from rareq.engine.job import Job
 from rareq.engine.markov._loop import MarkovLoop
-from rareq.engine.markov.tables import Course, MarkovTables
+from rareq.engine.markov.tables import MarkovTables
 from rareq.methods.splitting.markov.candidates import candidates
 from rareq.methods.splitting.markov.fitting import can_fit, fitted
 from rareq.methods.splitting.markov.importance import ImportanceFunction, log_sum
-from rareq.methods.splitting.markov.jobs import corrected, markov_job, tables_of, with_thresholds
+from rareq.methods.splitting.markov.jobs import JumpChain, corrected, markov_job, with_thresholds
 from rareq.model.cycle import Cycle
-from rareq.model.modulated import Model, switching_of
-from rareq.model.moves import Moves, moves_of
+from rareq.model.modulated import switching_of
 from rareq.run.chunks import Work
 from rareq.run.measurement import Measurement
 from rareq.run.run import Run
 from rareq.theory.tilting import phase_sets
 
 FIRST_PILOT, LONGEST_PILOT = 0.002, 0.3
-"""Nominal seconds."""
+"""Nominal seconds. The first gives an easy case some 1,000 cycles, and the last keeps all pilots within seconds."""
 GROWTH = 5
+"""Each round of pilots is this many times as long as the last, so that the earlier ones add a quarter to its cost."""
 WORTHWHILE = 100
-"""More pilots are run while the real run would take this many times as long as one of them."""
+"""More pilots are run while the real run would take this many times as long as one of them. The next round, of up to
+five trials with two pilots each, then costs at most half of that run."""
 VAGUE = 0.3
-"""A pilot with a larger relative error says little about the cost."""
+"""A pilot with a larger relative error rests on about ten cycles, and says little about the cost."""
 SAMPLES = 1_000
+"""States that a pilot keeps for fitting: several for each of the fit's parameters."""
 LOG_COMMON = math.log(0.02)
+"""With more losses than this in a cycle, a first pilot of 1,000 cycles sees enough whole ones to know its variance."""
 LOG_GUARD = math.log(0.1)
+"""g never falls below this part of its first value, so no path plays roulette at odds of more than about ten."""
 UNSEEN = 3
 """The run's first cycles may all agree. Its error allows for one of this many times the pilot's largest result."""
 SLACK = math.log(2)
-"""A stage is corrected only by what exceeds this, so that the pilot's noise does not spoil a good guide."""
+"""A threshold is corrected only by what exceeds the weight window, so that a pilot's noise does not spoil a good g."""
+SURE = 3.5
+"""Standard errors by which one pilot must lie below another to be taken as wrong. Chance does that 1 time in 4,000."""
 
 
 class Trial(NamedTuple):
@@ -50,17 +56,16 @@ class Trial(NamedTuple):
 
 @dataclass(frozen=True)
 class Pilots:
-    """Pilot runs of one length over one course."""
+    """Pilot runs of one length over one cycle."""
 
-    moves: Moves
-    course: Course
+    chain: JumpChain
     run: Run
     seconds: float
 
     def trial(self, importance: ImportanceFunction, tilted: bool) -> Trial:
-        """Learn the guide's corrections in one run, and measure the result in another."""
-        tables = with_thresholds(tables_of(self.moves, self.course, importance, tilted=tilted, splits=True))
-        tables = corrected(tables, _level_corrections(self._pilot(tables, learns=True)[0].masses()))
+        """Learn the level corrections in one run, and measure the result in another."""
+        tables = with_thresholds(self.chain.tables(importance, tilted=tilted, splits=True))
+        tables = corrected(tables, _level_corrections(self._pilot(tables, learns=True)[0].first_passage_sums()))
         loop, sample = self._pilot(tables, learns=False)
         tally = loop.tally()
         measured = Measurement.of(tally, markov_job(tables))
@@ -70,11 +75,11 @@ class Pilots:
         return Trial(importance, tables, measured.log_value, error, reach, sample, tally.moves / max(tally.cycles, 1))
 
     def improved(self, trial: Trial) -> Trial:
-        """Try a guide again, after fitting it to the states that it visited."""
-        importance, tilted = trial.importance, trial.tables.importance_tables.tilted
-        if tilted and can_fit(self.moves, importance):
+        """Try an importance function again, after fitting it to the states that it visited."""
+        importance, tilted = trial.importance, trial.tables.importance.tilted
+        if tilted and can_fit(self.chain.moves, importance):
             importance = fitted(
-                self.moves, self.course, importance, trial.sample, min(trial.steps, 2000), self.run.check
+                self.chain.moves, self.chain.cycle, importance, trial.sample, min(trial.steps, 2000), self.run.check
             )
         return self.trial(importance, tilted)
 
@@ -89,41 +94,40 @@ class Pilots:
         return loop, np.concatenate(parts)
 
 
-def tuned_job(model: Model, cycle: Cycle, phase: int, course: Course, run: Run, tilt: bool | None) -> Job:
-    """Return the best walk that can be found for a course whose rare part is to reach `cycle`, starting in `phase`."""
-    moves = moves_of(model)
-    functions = candidates(
-        moves, cycle, phase_sets(switching_of(model), phase), run.check, regenerates=course.regeneration_phase >= 0
-    )
+def tuned_job(chain: JumpChain, cycle: Cycle, run: Run, tilt: bool | None) -> Job:
+    """Return the best splitting of a chain that can be found, among importance functions for the attempt `cycle`."""
+    moves, sets = chain.moves, phase_sets(switching_of(chain.model), cycle.phase)
+    functions = candidates(moves, cycle, sets, run.check, regenerates=chain.cycle.regeneration is not None)
     # Even the first pilots must have time for some paths to climb all the way.
-    pilots = Pilots(moves, course, run, min(max(FIRST_PILOT, 1e-5 * cycle.target.ceilings.min()), LONGEST_PILOT))
+    pilots = Pilots(chain, run, min(max(FIRST_PILOT, 1e-5 * cycle.target.ceilings.min()), LONGEST_PILOT))
     enough = math.sqrt(WORTHWHILE) * min(run.options.relative_error, 0.02)
-    # A guide that overlooks a way to overflow can be precise and wrong. Splitting by the level alone overlooks none.
+    # A function that overlooks a way to overflow can be precise and wrong. Splitting by the level alone overlooks none.
     trials = [pilots.trial(ImportanceFunction.flat(moves), tilted=False)]
-    if course.lossy.any() and trials[0].log_value < LOG_COMMON:
-        # Every cycle earns a sliver of a loss, which hides the rare ones that lose a whole customer.
+    if (per_loss := chain.cycle.rewards.per_loss) and trials[0].log_value < LOG_COMMON + math.log(per_loss):
+        # Losses are credited by their conditional mean, so many cycles are hits and this pilot understates its
+        # variance.
         trials[0] = trials[0]._replace(error=math.inf)
     for importance in functions if trials[0].error > enough / 5 else ():
-        trials.append(pilots.trial(_guarded(importance, moves, course), tilted=tilt is not False))
+        trials.append(pilots.trial(_guarded(importance, chain), tilted=tilt is not False))
         if _best(trials).error < enough:
             break
     else:
         if tilt is None and len(trials) > 1:
             trials.append(pilots.trial(trials[-1].importance, tilted=False))
     while GROWTH * pilots.seconds <= LONGEST_PILOT and (rivals := _rivals(trials, enough)):
-        pilots = Pilots(moves, course, run, GROWTH * pilots.seconds)
+        pilots = Pilots(chain, run, GROWTH * pilots.seconds)
         trials = [pilots.improved(trial) for trial in rivals]
     best = _best(trials)
     job = markov_job(best.tables)
     return replace(job, unobserved_size=UNSEEN * best.reach * math.exp(min(best.log_value - job.log_scale, 300)))
 
 
-def _guarded(importance: ImportanceFunction, moves: Moves, course: Course) -> ImportanceFunction:
-    """Keep a guide from falling far below its value after the first move, so that it never gives up on a path."""
+def _guarded(importance: ImportanceFunction, chain: JumpChain) -> ImportanceFunction:
+    """Keep g from falling far below its value after the first move, so that it never gives up on a path."""
+    moves, start, phase = chain.moves, chain.cycle.start[None], np.array([chain.openings.phase])
     if len(moves.servers) == 1 and len(moves.base) == 1:
         return importance
-    start, phase = course.start[None, :-1], np.array([course.phase])
-    rates = moves.rates(start, phase) * (1 if course.start.any() else moves.is_arrival)
+    rates = moves.rates(start, phase) * (1 if start.any() else moves.is_arrival)
     growth = (importance.flows(moves, start, phase)[1].sum(axis=2) * rates).sum() / max(rates.sum(), 1e-300)
     return importance.with_floor(
         min(log_sum(importance.log_terms(start, phase))[0] + math.log(max(growth, 1)), 0) + LOG_GUARD
@@ -133,9 +137,9 @@ def _guarded(importance: ImportanceFunction, moves: Moves, course: Course) -> Im
 def _best(trials: list[Trial]) -> Trial:
     """Return the most precise trial, of those whose value is not surely too low."""
     # An unbiased pilot is a thousand times too high with a chance below 1 in 1,000, however large its variance.
-    least = max(trial.log_value + math.log(max(1 - 3.5 * trial.error, 1e-3)) for trial in trials)
+    least = max(trial.log_value + math.log(max(1 - SURE * trial.error, 1e-3)) for trial in trials)
     return min(
-        trials[1:] + trials[:1], key=lambda trial: (trial.log_value + min(3.5 * trial.error, 3) < least, trial.error)
+        trials[1:] + trials[:1], key=lambda trial: (trial.log_value + min(SURE * trial.error, 3) < least, trial.error)
     )
 
 
@@ -151,12 +155,12 @@ def _rivals(trials: list[Trial], enough: float) -> list[Trial]:
     return [best, *others[: 2 if best.error == math.inf else 4]]
 
 
-def _level_corrections(masses: Floats) -> Floats:
-    """Return the corrections that bring about one path a cycle to each stage."""
-    logs, correction = np.zeros(len(masses)), 0.0
-    for threshold, mass in enumerate(masses.tolist()):
-        if 0 < mass < math.inf:
-            wanted = min(max(-math.log(mass), -450), 450)
+def _level_corrections(first_passages: Floats) -> Floats:
+    """Return the corrections that bring about one path a cycle to each threshold."""
+    logs, correction = np.zeros(len(first_passages)), 0.0
+    for threshold, passed in enumerate(first_passages.tolist()):
+        if 0 < passed < math.inf:
+            wanted = min(max(-math.log(passed), -450), 450)
             correction = min(max(correction, wanted - SLACK), wanted + SLACK)
         logs[threshold] = correction
     return np.exp(logs)

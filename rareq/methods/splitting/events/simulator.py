@@ -1,0 +1,92 @@
+"""The simulator of general times and deadlines. Its splitting can tilt every clock."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from rareq.arrays import Flags, Ints
+from rareq.engine.events.tables import EventImportance, EventTables
+from rareq.engine.job import Job
+from rareq.methods.splitting.events.calibration import Calibrated, calibrated, with_thresholds
+from rareq.methods.splitting.events.jobs import event_job, network_of
+from rareq.methods.splitting.events.terms import ExponentialTerm, counting_terms, terms_of
+from rareq.methods.splitting.simulator import Simulator
+from rareq.model.cycle import Cycle, Regeneration
+from rareq.model.features import ANY_TIMES, DEADLINE, JACKSON, SHORTEST_QUEUE
+from rareq.model.network import Network
+from rareq.run.run import Run
+
+DISCOUNTS = (0.0, 0.9, 1.8, 3.0, 4.5)
+"""What a term's logarithm loses for each crowded node, so that another takes over where one of those is empty. They
+span a subsolution's usual offsets, log(0.3 level) up to a level of 300, and pilot runs search them from the middle."""
+SEARCH_SHARE = 0.25
+"""Other importance functions are tried while the pilots have cost less than this share of the run that the best one
+would need. A search that finds nothing then adds at most that much."""
+SELDOM_EMPTY = math.log(1e-7)
+"""Busy cycles of a network that is empty less often than this are too long even for a pilot run."""
+UNCALIBRATED = (
+    "Splitting's pilot runs never got through to the level: it may be out of reach of these times, "
+    "or the attempt may hardly ever end."
+)
+
+
+class EventSimulator(Simulator):
+    supports = JACKSON | ANY_TIMES | {SHORTEST_QUEUE, DEADLINE}
+
+    def plain(self, cycle: Cycle) -> Job:
+        return event_job(EventTables.of(network_of(self.model), cycle))
+
+    def rare(self, cycle: Cycle, tilt: bool | None, *, traced: bool = False) -> Job:
+        """Every time can be tilted toward any importance function, so only `tilt=False` gives plain splitting."""
+        network, attempt = network_of(self.model), cycle
+        if cycle.regeneration:  # Nothing is earned between the last departure and the next arrival.
+            cycle = replace(cycle, until_empty=np.ones(network.size, dtype=bool))
+            attempt = cycle.busy_cycle(cycle.until_empty)
+        return _calibrated_job(network, attempt, EventTables.of(network, cycle), self.run, tilt is not False)
+
+    def regeneration(self, counts: Ints, phases: Ints, returning: Flags) -> Regeneration | None:
+        """All starts afresh when a customer finds the network empty, if there is one stream or all are Poisson."""
+        streams = [timing for timing in network_of(self.model).arrivals if timing]
+        if not returning.all() or (len(streams) > 1 and not all(isinstance(timing, float) for timing in streams)):
+            return None
+        # Were the counts independent, and Poisson where none was seen at 0, the network would be empty this often.
+        idle = (counts[1:] == 0).mean(axis=0)
+        log_empty = np.where(idle > 0, np.log(np.maximum(idle, 1e-300)), -counts.mean(axis=0)).sum()
+        return Regeneration(0 * counts[0], 0) if log_empty > SELDOM_EMPTY else None
+
+
+def _calibrated_job(network: Network, cycle: Cycle, tables: EventTables, run: Run, tilted: bool) -> Job:
+    """Calibrate an importance function for `cycle`, and try others while a better one could repay the search."""
+    terms, events = terms_of(network, cycle, run.check), run.events
+
+    def tried(terms: list[ExponentialTerm], discount: float, to_beat: float) -> Calibrated:
+        return calibrated(tables, _importance(network, cycle, terms, discount)._replace(tilted=tilted), run, to_beat)
+
+    def worthwhile() -> bool:
+        needed = best.moves * (run.options.cycles or best.variance / run.options.relative_error**2)
+        return best.cost == math.inf or run.events - events < SEARCH_SHARE * needed
+
+    first = index = len(DISCOUNTS) // 2
+    best = tried(terms, DISCOUNTS[index], math.inf)
+    for direction in (1, -1) if len({term.crowded for term in terms}) > 1 else ():
+        while 0 <= index + direction < len(DISCOUNTS) and best.cost < math.inf and worthwhile():
+            other = tried(terms, DISCOUNTS[index + direction], best.cost)
+            if other.cost >= best.cost:
+                break
+            best, index = other, index + direction
+        if index != first:
+            break
+    # Theory misleads where the customers whom it counts on are all there at the start, or could never be gathered.
+    if worthwhile() and (network.size > 1 or best.cost == math.inf):
+        best = min(best, tried(counting_terms(cycle), 0.0, best.cost), key=lambda option: option.cost)
+    return event_job(tables, best.importance, () if best.cost < math.inf else (UNCALIBRATED,))
+
+
+def _importance(network: Network, cycle: Cycle, terms: list[ExponentialTerm], discount: float) -> EventImportance:
+    fewest = min((term.crowded for term in terms if term.crowded), default=0)
+    offsets = np.array([term.offset - discount * (term.crowded - fewest) for term in terms])
+    thetas = np.array([term.thetas for term in terms])
+    starts = (thetas @ cycle.start)[:, None] if cycle.start.any() else thetas[:, network.arrival_rates > 0]
+    origin = np.logaddexp.reduce(offsets[:, None] + starts).min()
+    return with_thresholds(EventImportance(offsets, thetas, splits=True), float(origin), terms[0].step)

@@ -1,0 +1,246 @@
+"""Long-run rates and mean times, from plain replications or from regenerative cycles, for any simulator."""
+
+import math
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from rareq.engine.job import Job
+from rareq.errors import ModelError
+from rareq.methods.splitting.simulator import Simulator
+from rareq.methods.splitting.typical import SAMPLES, TypicalStates
+from rareq.methods.trust import checked
+from rareq.model.cycle import Cycle, Rewards
+from rareq.model.modulated import phases_of
+from rareq.model.structure import lasting_phases, long_run_phase, phase_law
+from rareq.run.chunks import Work
+from rareq.run.measurement import MIN_REPLICATIONS, UNANSWERED, Measurement
+from rareq.theory.time_scales import SlowPart, slow_parts
+
+RARE, ORDINARY, APPROACH = 0.75, 0.55, 0.35
+"""Each independent factor's share of the relative error: the costlier, the larger. Their squares sum to less than 1."""
+REPLICATIONS = 200
+"""A plain long run is planned as this many. About 150 settle the sample variance, and each more costs a warm-up."""
+LONGEST_WINDOW = 16
+"""In warm-ups. The warm-up then costs 6%, and a longer window would only make the least run longer."""
+GLANCE_SECONDS = 0.004
+"""Nominal seconds of plain path from which a regeneration state is picked: some 100,000 moves."""
+PERIOD_MOVES, PERIODS = 4e6, (4, 64)
+"""A pilot of the regenerative cycles gets so many moves. It needs the first number of cycles, and stops at the second.
+A run has 1,000 cycles at least, so longer ones would take minutes."""
+QUICK_CYCLES, QUICK_MOVES = 20, 40_000
+"""Overflows that come within 2,000 moves are simply waited for: a 1% error then takes under a second."""
+VARIANCE, CLIMB = 10, 10
+"""Regenerative splitting is guessed to have this relative variance, and so many moves for each customer of the level
+on top of a plain cycle's. Rules of thumb, which only rank it against a plain run."""
+SEEN_OFTEN = 20
+"""A run that expects to meet something this often misses it with a probability of 2e-9."""
+
+
+class LongRun:
+    """The long run of one model, with the rewards of an endless cycle."""
+
+    def __init__(self, simulator: Simulator, cycle: Cycle) -> None:
+        self.simulator, self.model, self.run, self.cycle = simulator, simulator.model, simulator.run, cycle
+
+    @cached_property
+    def typical(self) -> TypicalStates:
+        return TypicalStates(self.simulator, self.cycle)
+
+    @cached_property
+    def period(self) -> tuple[Cycle, float] | None:
+        """A regenerative cycle with the same rewards, and its mean moves; None if the model seldom regenerates."""
+        typical = self.typical
+        typical.extend(GLANCE_SECONDS)
+        state = self.simulator.regeneration(typical.counts, typical.phases, ~typical.backlogged)
+        if state is None:
+            return None
+        period = self.cycle.regenerative(typical.cycle.start, state)
+        if period.starts_in_target:
+            return None
+        job = self.simulator.plain(period)
+        loop, step = self.simulator.open(job), min(Work.of(job).slice_moves, 4_096)
+        while (tally := loop.tally()).cycles < PERIODS[1] and tally.moves < PERIOD_MOVES:
+            self.run.check()
+            loop.advance(step)
+        self.run.events += tally.moves
+        return (period, tally.moves / tally.cycles) if tally.cycles >= PERIODS[0] else None
+
+    def plain_seconds(self, pilot_seconds: float) -> float:
+        """Return the nominal cost of `plain_rate`, by a pilot of at most about that cost; inf if it cannot tell."""
+        typical = self.typical
+        typical.extend(pilot_seconds)
+        while self._needed_time() == math.inf and typical.is_settled and self._pilot_seconds() < pilot_seconds:
+            typical.double()
+        if not typical.is_settled:
+            return math.inf
+        time = max(self._needed_time(), MIN_REPLICATIONS * self._warm_up()) + REPLICATIONS * self._warm_up()
+        return time * typical.move_rate * typical.job.move_seconds
+
+    def splitting_seconds(self) -> float:
+        """Return a guess at the nominal cost of `regenerative_rate`; inf if the model seldom regenerates."""
+        if not self.period:
+            return math.inf
+        typical, (_, moves), options = self.typical, self.period, self.run.options
+        climb = CLIMB * float(self.cycle.target.ceilings.min())
+        cycles = options.cycles or VARIANCE / options.relative_error**2
+        # A part that lasts for longer than a cycle has to be met about as often as a relative variance of 1 calls for.
+        rates = [part.rate for part in self._slow_parts(moves / typical.move_rate)]
+        meeting = typical.move_rate / min(rates, default=math.inf) / options.relative_error**2
+        return max(cycles * (moves + climb), meeting) * typical.job.move_seconds
+
+    def replications_seconds(self) -> float:
+        """Return about the least nominal cost of `plain_rate` with a given number of cycles."""
+        scales, rate = self.typical.scales, self.typical.move_rate
+        time = 2 * (scales.passage + self._relaxations * max(scales.relaxation, 1 / rate))
+        return (self.run.options.cycles or MIN_REPLICATIONS) * time * rate * self.typical.job.move_seconds
+
+    def plain_rate(self) -> Measurement:
+        """Measure the reward per unit of time by independent replications, each of a window after a warm-up."""
+        typical = self.typical
+        typical.extend(math.inf)
+        self._require_stable_target()
+        warm_up = self._warm_up()
+        window = min(max(self._needed_time() / REPLICATIONS, warm_up), LONGEST_WINDOW * warm_up)
+        window = warm_up if self.run.options.cycles else window
+        law = phase_law(self.model, self.cycle.phase)
+        cycle = replace(self.cycle, start=typical.median, warm_up=warm_up, duration=window, phase_law=law)
+        job = self.simulator.plain(cycle)
+        # At worst a slow part keeps the path in the target, or loses every arrival, until its effects have passed.
+        peak = max(network.arrival_rates.sum() for network in phases_of(self.model))
+        most = self.cycle.rewards.per_time_in_target + self.cycle.rewards.per_loss * float(peak)
+        causes = [
+            (part.rate * (part.duration + window), most * min(part.duration + warm_up, window))
+            for part in slow_parts(self.model, self.cycle.phase, typical.traffic)
+        ]
+        moves = (warm_up + window) * typical.move_rate
+        job = replace(job, log_scale=-math.log(window), rare_causes=tuple(causes), replication_moves=moves)
+        return checked(self.run.measure(job))
+
+    def regenerative_rate(self, tilt: bool | None = None, *, splits: bool = True) -> Measurement:
+        """Measure the reward per unit of time as E[reward of a cycle] / E[length of a cycle]. It needs a `period`."""
+        assert self.period
+        self._require_stable_target()
+        return self.per_time(self.period[0], tilt, splits)
+
+    def glimpse(self) -> Measurement:
+        """Return the rate on the pilot's path, with no error bar, for when there was no time for more."""
+        if "typical" not in vars(self) or not self.typical.rewards.any():
+            return UNANSWERED
+        return replace(UNANSWERED, mean=float(self.typical.rewards.sum()) / self.typical.length, hits=1)
+
+    def per_time(self, period: Cycle, tilt: bool | None, splits: bool) -> Measurement:
+        """Measure a regenerative cycle's mean reward over its mean length, in two independent runs."""
+        error, timed = self.run.options.relative_error, replace(period, rewards=Rewards(per_time=1.0))
+        length = self.run.measure(self.simulator.plain(timed), relative_error=ORDINARY * error)
+        if splits:
+            job = self.simulator.rare(period, tilt)
+        else:
+            job = replace(self.simulator.plain(period), unobserved_size=period.rewards.per_loss)
+        earned = self.run.measure(job, relative_error=RARE * error)
+        return self._with_slow_parts(checked(earned.over(length)), min(earned.cycles, length.cycles), length.log_value)
+
+    def _with_slow_parts(self, result: Measurement, cycles: int, log_length: float) -> Measurement:
+        """Warn of a part that lasts for longer than a cycle, and that so many cycles may not have met."""
+        length = math.exp(log_length)
+        for part in self._slow_parts(length) if result.hits else ():
+            if part.rate * length * cycles < SEEN_OFTEN:
+                note = f"The run was too short to be sure of meeting {part.name}, so the value may be far off."
+                return replace(result, warnings=(*result.warnings, note))
+        return result
+
+    def _slow_parts(self, cycle_length: float) -> list[SlowPart]:
+        parts = slow_parts(self.model, self.cycle.phase, self.typical.traffic)
+        return [part for part in parts if part.duration > cycle_length]
+
+    def _require_stable_target(self) -> None:
+        if (growing := self.typical.backlogged & self.cycle.target.in_level).any():
+            raise endless_growth(self.typical.traffic.overload(growing))
+
+    def _warm_up(self) -> float:
+        scales = self.typical.scales
+        relaxation = max(scales.relaxation, 2 * self.typical.correlation_time, 1 / self.typical.move_rate)
+        return scales.passage + self._relaxations * relaxation
+
+    @property
+    def _relaxations(self) -> float:
+        """The relaxation times after which the start's effect, which fades as exp(-t), is 1/7 of the error."""
+        return 2 - math.log(min(self.run.options.relative_error, 0.05))
+
+    def _needed_time(self) -> float:
+        """Return the simulated time that the error calls for, by the pilot's batch means; inf if it saw too little."""
+        batches = self.typical.rewards.reshape(SAMPLES // 8, -1).sum(axis=1)
+        if np.count_nonzero(batches) < 4:
+            return math.inf
+        variance = float(batches.var() / batches.mean() ** 2)
+        return variance * self.typical.length / len(batches) / self.run.options.relative_error**2
+
+    def _pilot_seconds(self) -> float:
+        return self.typical.length * self.typical.move_rate * self.typical.job.move_seconds
+
+
+def endless_growth(overload: str) -> ModelError:
+    """Return the error for a long-run question about a node that is overloaded."""
+    return ModelError(f"There is no long run to ask about: {overload}. Give it a capacity, or more servers.")
+
+
+class HittingTime:
+    """The mean time tau from a cycle's start to its target, which stays within reach for ever."""
+
+    def __init__(self, simulator: Simulator, cycle: Cycle) -> None:
+        self.simulator, self.run, self.cycle = simulator, simulator.run, cycle
+        model = simulator.model
+        self.long_run = None
+        if lasting_phases(model, cycle.phase) is not None:
+            self.long_run = LongRun(simulator, cycle.time_in_target(long_run_phase(model, cycle.phase)))
+
+    @cached_property
+    def is_quick(self) -> bool:
+        """Whether waiting for the overflow is cheap, from the start and from the empty network."""
+        return all(self.run.pilot(job, QUICK_CYCLES, QUICK_MOVES) for job in self._waits)
+
+    @cached_property
+    def _waits(self) -> list[Job]:
+        starts = [self.cycle.start, *[0 * self.cycle.start] * bool(self.cycle.start.any())]
+        return [self.simulator.plain(replace(self.cycle, start=start)) for start in starts]
+
+    @property
+    def regenerates(self) -> bool:
+        """Whether overflows are rare, and the model regenerates often between them."""
+        return not self.is_quick and bool(self.long_run and self.long_run.period)
+
+    def waited(self) -> Measurement:
+        """Measure it by waiting for the overflow."""
+        events = self.run.events
+        result = checked(self.run.measure(self._waits[0]))
+        if len(self._waits) == 1 or not result.converged or self.is_quick:
+            return result
+        # Paths that drain before they overflow may be too rare to show, and yet so long that they make up the mean.
+        if not self.run.pilot(self._waits[1], 4, self.run.events - events):
+            note = (
+                "From the empty network an overflow takes longer than this whole run, so a rare path that first "
+                "drains the start's customers could make the mean far larger. Use method='exact' or 'splitting'."
+            )
+            return replace(result, warnings=(*result.warnings, note))
+        return result
+
+    def regenerative(self, tilt: bool | None = None) -> Measurement:
+        """Measure it by splitting. The model must be one that `regenerates`.
+
+        With sigma the time of return to the regeneration state r, E_r tau = E_r min(tau, sigma) / P_r(tau < sigma).
+        """
+        assert self.long_run
+        assert self.long_run.period
+        period = replace(self.long_run.period[0], stops_at_target=True, rewards=Rewards(terminal=1.0))
+        from_state = Measurement.exact(0.0).over(rate := self.long_run.per_time(period, tilt, True))
+        if rate.relative_error == math.inf:
+            return from_state
+        moves = from_state.log_value + math.log(self.long_run.typical.move_rate)
+        if self.long_run.typical.backlogged.any() and moves < math.log(1e6):
+            return self.waited()  # The time in which an overloaded node builds its backlog would show.
+        # E_x tau = E_x min(tau, sigma) + P_x(sigma < tau) E_r tau. Divide by E_r tau.
+        rewards = Rewards(on_return=1.0, per_time=math.exp(min(-from_state.log_value, 700)))
+        job = self.simulator.plain(replace(self.cycle, regeneration=period.regeneration, rewards=rewards))
+        error = APPROACH * self.run.options.relative_error
+        return from_state.times(self.run.measure(replace(job, unobserved_size=1.0), relative_error=error))

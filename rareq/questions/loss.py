@@ -1,0 +1,66 @@
+"""What share of the customers is lost?"""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+from rareq.methods.reversal import Reversal
+from rareq.methods.reversal.long_run import ReversalPlan, loss_plan
+from rareq.model.cycle import Cycle, Rewards
+from rareq.model.modulated import Model, checked_model
+from rareq.model.network import Network
+from rareq.model.nodes import capacities_of, node_indices
+from rareq.model.structure import arrival_rate, check_working, long_run_phase, lossy_nodes, part_of, upstream_of
+from rareq.questions.question import ask
+from rareq.questions.rate import RateQuestion
+from rareq.run.result import Estimate
+from rareq.run.run import Run
+from rareq.theory.product_form import overload
+from rareq.theory.stationary import log_loss_rate
+
+
+def loss_probability(network: Model, *, nodes: Any = None, **options: Any) -> Estimate:
+    """Estimate, in the long run, the customers lost at `nodes` (by default all) for each arrival from outside.
+
+    `options` are `estimate`'s keywords. The methods are "auto", "exact", "reversal", "splitting" and "crude".
+
+    Examples
+    --------
+    >>> import rareq
+    >>> print(f"{loss_probability(rareq.tandem(1, [2], capacities=30), rng=1):.0e}")
+    5e-10
+    """
+    return ask(Loss(checked_model(network), nodes), options)
+
+
+class Loss(RateQuestion):
+    """The rate of losses over that of arrivals, which is known: each loss earns one over the latter."""
+
+    quantity = "loss"
+
+    def __init__(self, model: Model, nodes: Any = None) -> None:
+        indices = node_indices(model, nodes, "nodes")
+        check_working(model, 0, needs_arrivals=True)
+        phase = long_run_phase(model, 0)
+        lossy = lossy_nodes(model, phase, indices)
+        matters = upstream_of(model, phase, lossy) | (not lossy.any())
+        self.model = part_of(model, matters)
+        cycle = Cycle.of_losses(capacities_of(self.model), lossy[matters], phase)
+        self.cycle = replace(cycle, rewards=Rewards(per_loss=1 / arrival_rate(model, phase)))
+
+    def trivial(self) -> float | None:
+        return None if self.cycle.lossy.any() else -math.inf
+
+    def formula(self, run: Run) -> float:
+        assert isinstance(self.model, Network)
+        return log_loss_rate(self.model, self.cycle.lossy) + math.log(self.cycle.rewards.per_loss)
+
+    def why_not_reversal(self) -> str | None:
+        assert isinstance(self.model, Network)
+        return overload(self.model)
+
+    def reversal_plan(self, run: Run) -> ReversalPlan | None:
+        if self.why_not(Reversal()):
+            return None
+        assert isinstance(self.model, Network)
+        return loss_plan(self.model, self.cycle, run)

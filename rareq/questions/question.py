@@ -1,0 +1,118 @@
+"""What every question provides, and the one function that answers them all."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any, ClassVar
+
+from rareq import reference
+from rareq.clock import OutOfTime
+from rareq.errors import TooLargeError, UnsupportedError
+from rareq.methods import choose
+from rareq.methods.base import Method
+from rareq.methods.choose import ExactSolve, Offer
+from rareq.methods.registry import METHODS, resolve
+from rareq.model.cycle import Cycle
+from rareq.model.modulated import Model
+from rareq.run.measurement import UNANSWERED, Measurement
+from rareq.run.options import Options
+from rareq.run.result import Estimate
+from rareq.run.run import Run, announce
+
+
+class Question(ABC):
+    """A number that follows from a model and a cycle. All values are natural logarithms."""
+
+    quantity: ClassVar[str]
+    model: Model
+    cycle: Cycle
+
+    @abstractmethod
+    def trivial(self) -> float | None:
+        """Return the answer if the structure alone gives it."""
+
+    def has_formula(self) -> bool:
+        """Tell whether `solve` has a closed form."""
+        return False
+
+    def planned_seconds(self) -> float:
+        """Return the nominal cost of `solve`; inf if it is out of reach."""
+        return 0.0 if self.has_formula() else reference.planned_seconds(self.model, self.cycle)
+
+    @abstractmethod
+    def solve(self, run: Run, budget: float) -> float:
+        """Return the exact answer, or raise `TooLargeError` if that would take more nominal seconds than `budget`."""
+
+    @abstractmethod
+    def why_not(self, method: Method) -> str | None:
+        """Return a clause that says why a method cannot answer; None if it can."""
+
+    @abstractmethod
+    def measure(self, method: Method, run: Run) -> Measurement:
+        """Simulate by a method that can answer."""
+
+    @abstractmethod
+    def offers(self, exact: ExactSolve, run: Run) -> Iterator[Offer]:
+        """Yield the ways that "auto" chooses from, preparing each only when it is asked for."""
+
+    def unfinished(self, measurement: Measurement) -> Measurement:
+        """Add what else is known to a measurement that has not converged."""
+        return measurement
+
+
+def ask(question: Question, options: dict[str, Any]) -> Estimate:
+    """Answer a question in a run of its own, and raise the answer's warnings."""
+    with Run(Options.of(**options)) as run:
+        return announce(answer(question, run))
+
+
+def answer(question: Question, run: Run, instant: float = 0.0) -> Estimate:
+    """Answer within a run that may be one of many questions. Warnings are returned, not raised.
+
+    "auto" solves exactly, without looking at any other way, where that is planned to take less than `instant`.
+    """
+    method = resolve(run.options.method)
+    name, measurement = method if isinstance(method, str) else method.name, UNANSWERED
+    try:
+        if (trivial := question.trivial()) is not None:
+            name, measurement = "exact", Measurement.exact(trivial)
+        elif method == "auto":
+            exact = ExactSolve(question.planned_seconds, partial(question.solve, run), run)
+            for name, _, measure in choose.choose(exact, question.offers(exact, run), instant):
+                try:
+                    measurement = measure()
+                    break
+                except (TooLargeError, UnsupportedError):
+                    if name != "exact":
+                        raise
+                    name = "auto"
+        else:
+            require_fit(question, method)
+            measurement = (
+                Measurement.exact(question.solve(run, math.inf))
+                if isinstance(method, str)
+                else question.measure(method, run)
+            )
+    except OutOfTime:
+        if name == "exact":
+            measurement = replace(UNANSWERED, warnings=("An exact solve gives nothing until it is complete.",))
+    return run.estimate(
+        measurement if measurement.converged else question.unfinished(measurement), name, question.quantity
+    )
+
+
+def require_fit(question: Question, method: Method | str) -> None:
+    """Raise an error that says why a method, or "exact", does not fit, and which do."""
+
+    def why_not(method: Method | str) -> str | None:
+        if isinstance(method, str):
+            return None if question.has_formula() else reference.why_not(question.model)
+        return question.why_not(method)
+
+    if reason := why_not(method):
+        methods: dict[str, Method | str] = {"exact": "exact", **{name: kind() for name, kind in METHODS.items()}}
+        fitting = ", ".join(repr(name) for name, other in methods.items() if not why_not(other))
+        name = method if isinstance(method, str) else method.name
+        raise UnsupportedError(f"{name!r} does not fit this question: {reason}. The methods that fit are {fitting}.")

@@ -1,0 +1,73 @@
+"""A model's long-run mean rates, and the flows through its nodes in the fluid limit."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from rareq.arrays import Flags, Floats
+from rareq.model.deadline import DeadlineTandem
+from rareq.model.graph import reachable
+from rareq.model.modulated import Model, joins_shortest, phases_of
+from rareq.model.nodes import label
+from rareq.model.structure import most_held, phase_law
+from rareq.theory.fluid import outputs
+
+CRITICAL = 1 - 1e-12
+"""A load above this is 1 but for rounding."""
+
+
+@dataclass(frozen=True, eq=False)
+class Traffic:
+    """Rates averaged over the phases. An overloaded node passes on only what it can serve, and no other loses any."""
+
+    names: tuple[str, ...] | None
+    arrivals: Floats
+    services: Floats  # Of one server.
+    routing: Floats
+    capacity: Floats  # The most that each node can come to hold.
+    servers: Floats  # Those that can be busy.
+    inflows: Floats
+    outflows: Floats
+    is_exact: Flags  # The inflow is the true one: no loss, deadline or choice of route by phase comes before it.
+
+    @classmethod
+    def of(cls, model: Model, phase: int) -> Self:
+        """Return the traffic of the long run that follows `phase`."""
+        law = phase_law(model, phase)
+        shares, networks = law[law > 0], [n for n, share in zip(phases_of(model), law, strict=True) if share]
+        arrivals, services = shares @ [n.arrival_rates for n in networks], shares @ [n.service_rates for n in networks]
+        routing, varies = networks[0].routing_matrix, np.zeros(model.size, dtype=bool)
+        for network in networks[1:]:
+            varies |= (network.routing_matrix != routing).any(axis=1)
+        if varies.any():
+            weights = shares[:, None] * [n.service_rates for n in networks] / services
+            routing = np.sum([w[:, None] * n.routing_matrix for w, n in zip(weights, networks, strict=True)], axis=0)
+        capacity = most_held(model, int(law.argmax()))
+        servers = np.minimum(model.servers, np.maximum(capacity, 1))
+        speeds = servers * services
+        if joins_shortest(model):  # Long queues stay even, so each gets the share that it can serve.
+            weights = np.isinf(speeds) if np.isinf(speeds).any() else speeds
+            arrivals = arrivals[0] * weights / weights.sum()
+        outflows = outputs(arrivals, routing, speeds, np.zeros(model.size, dtype=bool))
+        edges = routing > 0
+        unsure = reachable(edges, np.asarray(edges[varies | (np.isfinite(capacity) & (capacity > 0))].any(axis=0)))
+        is_exact = ~unsure & (not isinstance(model, DeadlineTandem))
+        inflows = arrivals + outflows @ routing
+        return cls(model.names, arrivals, services, routing, capacity, servers, inflows, outflows, is_exact)
+
+    @property
+    def loads(self) -> Floats:
+        return self.inflows / (self.servers * self.services)
+
+    @property
+    def is_growing(self) -> Flags:
+        """Mark the nodes whose count surely has no stationary law."""
+        return (self.loads > CRITICAL) & np.isinf(self.capacity) & self.is_exact
+
+    def overload(self, nodes: Flags) -> str:
+        """Return a clause that names the most loaded of these nodes, which are overloaded."""
+        node = int(np.where(nodes, self.loads, -1).argmax())
+        load = self.loads[node]
+        figure = f"{load:.4g}" if self.is_exact[node] else f"about {load:.3g}" if load > 1 else "over 1"
+        return f"{label(self.names, node)} has no capacity and is overloaded, with a load of {figure}"

@@ -1,0 +1,103 @@
+"""The Markov loop as an interpreter of rules, against the exact solver and chains small enough to write down."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from support import assert_agrees
+
+import rareq
+from rareq import Erlang, Hyperexponential, Modulated, Network, Overflow, parallel, shortest_queue, tandem
+from rareq.clock import Clock
+from rareq.engine.markov.rules import RuleTables
+from rareq.engine.markov.tables import uses_tree
+from rareq.methods.splitting.markov import JumpChain, MarkovSimulator, markov_job
+from rareq.methods.splitting.markov.importance import ImportanceFunction, Term
+from rareq.model.overflow import cycle_of
+from rareq.model.rules import Effect, Rule, Scale
+from rareq.reference._explore import explore
+from rareq.run.options import Options
+from rareq.run.run import Run
+
+BURSTS = [[0, 0.5], [1, 0]]
+
+
+def measured(job_of):
+    with Run(Options.of(rng=1, relative_error=0.004)) as run:
+        return run.estimate(run.measure(job_of(run)), "splitting")
+
+
+@pytest.mark.parametrize(
+    "overflow",
+    [
+        Overflow(Modulated([shortest_queue(1, [1, 2]), shortest_queue(4, [0, 2])], BURSTS), 4),
+        Overflow(tandem(2, [3, 2], capacities=[2, 3], servers=[1, 2]), 4, start=[1, 1]),
+        Overflow(
+            tandem(Erlang(2, 1), [Hyperexponential([0.7, 0.3], [0.5, 2]), Erlang(2, 0.4)], servers=[2, 1]),
+            4,
+            start=[2, 0],
+        ),
+        Overflow(Network([1], [Erlang(3, 0.5)], [[0.3]], capacities=6), 4),
+    ],
+)
+@pytest.mark.parametrize("is_plain", [True, False])
+def test_rules_of_every_kind(overflow, is_plain):
+    def job_of(run):
+        simulator = MarkovSimulator(overflow.network, run)
+        return simulator.plain(cycle_of(overflow)) if is_plain else simulator.rare(cycle_of(overflow), None)
+
+    assert_agrees(measured(job_of), rareq.exact(overflow))
+
+
+@pytest.mark.parametrize("splits", [False, True])
+def test_a_large_network_draws_its_moves_from_a_tree(splits):
+    # The first node's own busy cycle does not depend on the 19 beside it, which keep the tree changing.
+    networks = [parallel([rate] + [0.05] * 19, [2] + [0.1] * 19, capacities=[None] + [1] * 19) for rate in (1, 3)]
+    overflow = Overflow(Modulated(networks, BURSTS), 3, nodes=[0], until_empty=[0])
+
+    def job_of(run):
+        chain = JumpChain.of(overflow.network, cycle_of(overflow), run.check).from_first_arrival(run.check)
+        importance = ImportanceFunction.of([Term(-3 * math.log(3), np.array([[3.0]] + [[1.0]] * 19), np.ones(2))])
+        tables = chain.tables(importance, tilted=False, splits=splits)
+        assert uses_tree(tables)
+        return markov_job(tables)
+
+    alone = Modulated([tandem(rate, [2]) for rate in (1, 3)], BURSTS)
+    assert_agrees(measured(job_of), rareq.exact(Overflow(alone, 3)))
+
+
+# Pairs arrive at the rate 1, one server works at 3, and each customer who waits gives up at 0.5.
+PAIRS = [
+    Rule(np.array([1.0]), None, (), (Effect(0, 2),)),
+    Rule(np.array([3.0]), Scale(0, cap=1), (), (Effect(0, -1),), leaves=0),
+    Rule(np.array([0.5]), Scale(0, offset=1), (), (Effect(0, -1),), leaves=0),
+]
+QUEUE = Overflow(tandem(1, [3]), 12, start=[1])
+
+
+def pairs_truth():
+    counts = np.arange(1, 12)
+    falls = 3 + 0.5 * (counts - 1)
+    generator = np.diag(1 + falls) - np.eye(11, k=2) - np.diag(falls[1:], -1)
+    return np.linalg.solve(generator, 1.0 * (counts >= 10))[0]
+
+
+@pytest.mark.parametrize("tilted", [False, True])
+def test_offsets_and_larger_effects(tilted):
+    def job_of(run):
+        chain = JumpChain.of(QUEUE.network, cycle_of(QUEUE), run.check)
+        chain = replace(chain, rules=RuleTables.of(PAIRS, 2, chain.cycle, run.check))
+        importance = ImportanceFunction.of([Term(-7.0, np.linspace(1.4, 2.2, 12)[None], np.ones(1))])
+        return markov_job(chain.tables(importance, tilted=tilted, splits=True))
+
+    assert_agrees(measured(job_of), pairs_truth())
+
+
+def test_the_solver_reads_those_rules_alike():
+    seeds = np.array([[1, 0]], dtype=np.int32)
+    _, starts, targets, rates, ends = explore(PAIRS, cycle_of(QUEUE), np.array([-1]), seeds, 11, False, None, Clock())
+    moves = np.zeros((11, 11))
+    np.add.at(moves, (np.repeat(np.arange(11), np.diff(starts)), targets), rates)
+    value = np.linalg.solve(np.diag(moves.sum(axis=1) + ends.sum(axis=1)) - moves, ends[:, 0])[0]
+    assert value == pytest.approx(pairs_truth(), rel=1e-10, abs=0)

@@ -1,0 +1,58 @@
+"""Every compiled loop, on small runs that make its buffers grow. `.ci/run` repeats this folder under the sanitizers."""
+
+import importlib
+import inspect
+
+import pytest
+from support import ROOT, assert_agrees
+
+import rareq
+from rareq import Erlang, Modulated, Network, Overflow, parallel, tandem
+from rareq.methods import Splitting
+from rareq.run.chunks import Work
+
+BURSTY = Modulated([tandem(rate, [3, 4]) for rate in (0.5, 2)], [[0, 0.5], [1, 0]])
+STAGED = tandem(Erlang(2, 1), [Erlang(2, 0.4), Erlang(2, 2)], servers=[1, 5])
+WIDE = parallel([1] + [0.01] * 39, [2] + [1] * 39)
+ALONE = Overflow(tandem(1, [2]), 6)
+
+RUNS = {
+    "Lanes": (Overflow(tandem(1, [4, 2]), 12), "parekh-walrand", None),
+    "BackwardLanes": (Overflow(tandem(1, [4, 2]), 12), "reversal", None),
+    "Backward": (Overflow(Network([1, 0], [4, 3], [[0, 1], [0.2, 0]]), [9, 12]), "reversal", None),
+    "Sparse": (Overflow(WIDE, 6, nodes=[0], until_empty=[0]), "crude", ALONE),
+    "MarkovLoop": (Overflow(BURSTY, 14), Splitting(tilt=False), None),
+    "EventLoop": (Overflow(STAGED, 14), Splitting(tilt=False), None),
+}
+
+
+def test_no_loop_is_left_out():
+    names = [".".join(path.relative_to(ROOT).with_suffix("").parts) for path in (ROOT / "rareq").rglob("*.pyx")]
+    modules = [importlib.import_module(name) for name in names if ".reference." not in name and "_avx" not in name]
+    classes = [kind for module in modules for _, kind in inspect.getmembers(module, inspect.isclass)]
+    loops = {kind for kind in classes if hasattr(kind, "advance") and hasattr(kind, "tally")}
+    assert {kind.__name__ for kind in loops} == set(RUNS)
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_each_loop_runs(name, monkeypatch):
+    overflow, method, same = RUNS[name]
+    opened, open_chunk = set(), Work.open
+    monkeypatch.setattr(Work, "open", lambda *how: opened.add(type(loop := open_chunk(*how)).__name__) or loop)
+    result = rareq.estimate(overflow, method=method, relative_error=0.05, rng=1)
+    assert name in opened
+    assert_agrees(result, rareq.exact(same or overflow), error=0.05)
+
+
+@pytest.mark.parametrize("network", [BURSTY, STAGED])
+def test_traces_grow_and_are_copied(network):
+    assert {path.states[-1].sum() for path in rareq.sample_paths(Overflow(network, 60), 20, rng=1)} == {60}
+
+
+@pytest.mark.parametrize("service", [1, Erlang(2, 1)])
+@pytest.mark.parametrize("method", ["crude", "splitting"])
+def test_windows_of_time_and_regenerative_cycles(service, method):
+    size = 20 if method == "crude" else 2
+    network = parallel([0.5] * size, [service] * size, capacities=4)
+    result = rareq.loss_probability(network, method=method, relative_error=0.05, rng=1)
+    assert_agrees(result, rareq.loss_probability(tandem(0.5, [service], capacities=4), method="exact"), error=0.05)

@@ -1,0 +1,29 @@
+import numpy as np
+import pytest
+
+import rareq
+from rareq import Erlang, Modulated, Network, Overflow, tandem
+from rareq.methods.splitting import simulator_for
+from rareq.methods.splitting.paths import traced_paths
+from rareq.model.overflow import cycle_of
+from rareq.run.options import Options
+from rareq.run.run import Run
+
+BURSTY = Modulated([tandem(0.5, [3, 4]), tandem(2, [3, 4])], [[0, 0.5], [1, 0]])
+FEEDBACK = Network([Erlang(2, 1), 0.5], [Erlang(2, 0.3), 4], [[0.1, 0.5], [0.2, 0]], servers=[2, 1])
+
+
+@pytest.mark.parametrize("overflow", [Overflow(BURSTY, 15), Overflow(FEEDBACK, 9, start=[1, 1])])
+def test_traced_paths_are_weighted_paths_to_the_level(overflow):
+    cycle = cycle_of(overflow)
+    with Run(Options.of(rng=1, relative_error=0.1)) as run:
+        paths = traced_paths(simulator_for(overflow.network, run), cycle, 2_000)
+    for states, phases, _ in paths[:100]:
+        totals = states.sum(axis=1)
+        assert (states[0].tolist(), phases[0]) == (cycle.start.tolist(), 0)
+        assert totals[:-1].max() < totals[-1] == overflow.level
+        assert totals[np.argmax(totals > 0) :].min() > 0 <= states.min()
+        assert np.abs(np.diff(states, axis=0)).max() == 1
+        assert not (np.diff(states, axis=0).any(axis=1) & (np.diff(phases) != 0)).any()
+    weights = np.exp([log_weight for _, _, log_weight in paths])
+    assert abs(weights.sum() - rareq.exact(overflow).value) < 4 * np.linalg.norm(weights)
