@@ -16,6 +16,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # "One core" holds for the l
 
 import rareq
 from rareq.engine.lanes.builds import INSTRUCTION_SET
+from rareq.methods import choose
 
 HERE = Path(__file__).parent
 PUBLISHED: list[dict[str, Any]] = json.loads((HERE / "published.json").read_text())
@@ -27,6 +28,11 @@ warnings.simplefilter("ignore", rareq.RareqWarning)
 def published_overflow(row: dict[str, Any]) -> rareq.Overflow:
     network = rareq.Network(row["arrivals"], row["services"], row["routing"], capacities=row["capacities"])
     return rareq.Overflow(network, row["level"], nodes=row["nodes"], start=row["start"], until_empty=row["until_empty"])
+
+
+def never_solve() -> None:
+    """Make "auto" simulate, as it does on a model that is too large to solve and has no formula."""
+    choose.solve_budget = lambda run, seconds: 0.0
 
 
 def distance(estimate: rareq.Estimate, truth: float | rareq.Estimate) -> float:

@@ -12,10 +12,9 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from typing import Any
 
-from common import describe_machine, print_table
+from common import describe_machine, never_solve, print_table
 
 import rareq
-import rareq.methods.choose
 from rareq import Deterministic, Erlang, Hyperexponential, Modulated, Network, Overflow, parallel, tandem
 
 MESH = Network([1, 0.5, 0], [4, 3.5, 3], [[0, 0.5, 0.3], [0.1, 0, 0.5], [0.2, 0.1, 0]])
@@ -57,10 +56,6 @@ CASES: dict[str, Callable[..., rareq.Estimate]] = {
     "loss, Erlang B": partial(rareq.loss_probability, Network([10], [1], servers=30, capacities=30)),
     "loss, modulated": partial(rareq.loss_probability, BURSTY_QUEUE),
 }
-
-
-def never_solve() -> None:
-    rareq.methods.choose.solve_budget = lambda run, seconds: 0.0
 
 
 def run(name: str, seed: int) -> rareq.Estimate:

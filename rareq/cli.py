@@ -28,6 +28,7 @@ EXPORTS = {"prism": "prism", "sm": "prism", "pm": "prism", "toml": "toml", "json
 """The format that each ending of a file's name stands for."""
 PICTURES = ("png", "svg", "pdf", "eps", "jpg", "jpeg", "tif", "tiff", "webp")
 SWEEP_POINTS, MAX_SWEEP_POINTS = 10, 100_000
+"""Ten rows show a curve. A span of more than the second is taken for a slip."""
 
 EPILOG = """examples:
   rareq estimate network.toml --level 100

@@ -28,6 +28,7 @@ __all__ = ["compare", "paths", "sweep"]
 
 ERRORS_IN_95 = 1.96
 EXACT_SECONDS = 5
+"""The most that a picture waits for exact values to draw beside the estimates."""
 SMALLEST_ON_LOG_AXIS = -250
 """Below this power of ten, the margins and ticks of Matplotlib's own log axis would leave a double's range."""
 AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}

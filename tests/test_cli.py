@@ -61,6 +61,7 @@ def timeless(record):
             "time overflow.toml --seed 1 --relative-error 5%",
             lambda: rareq.mean_time_to_overflow(OVERFLOW, rng=1, relative_error=0.05),
         ),
+        ("tail overflow.toml --nodes switch", lambda: rareq.queue_tail(Overflow(NETWORK, 12, nodes=[1]))),
         ("loss lossy.json --nodes 1 --seed 1", lambda: rareq.loss_probability(LOSSY, nodes=[1], rng=1)),
     ],
 )
@@ -177,7 +178,7 @@ def test_no_control_character_reaches_the_terminal(run, line, code):
 def test_help_and_version(run):
     assert run("--version").out == f"rareq {rareq.__version__}\n"
     overview = run("--help").out
-    for command in ("estimate", "exact", "compare", "sweep", "time", "loss", "size", "export"):
+    for command in ("estimate", "exact", "compare", "sweep", "time", "tail", "loss", "size", "export"):
         assert f"\n    {command} " in overview and f"usage: rareq {command}" in run(f"{command} --help").out
 
 

@@ -19,6 +19,7 @@ PROPERTY = 'P=? [ F "overflow" ]'
 SUPPORTS = MARKOV | ANY_TIMES
 """A time that has no stages is refused where it is met, with its node."""
 MAX_STAGES = 1_000
+"""Each stage is a line of the model, and a factor of its states."""
 NEGLIGIBLE = 1e-9
 """The share of the answer that a default truncation aims to stay below."""
 

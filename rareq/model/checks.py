@@ -14,6 +14,7 @@ from rareq.errors import ModelError, TooLargeError
 
 MAX_NODES = 2_000
 MAX_PHASES = 1_000
+"""Routing and switching are dense matrices, which at these sizes take seconds to build and solve."""
 MAX_COUNT = 10**9
 """The largest level, capacity, start or number of servers."""
 SMALLEST, LARGEST = 1e-30, 1e30

@@ -15,6 +15,7 @@ from rareq.model.nodes import label
 from rareq.model.topologies import one_stream
 
 MAX_CAPACITY = 10_000
+"""The fixed point sums over every count some 60 times, which stays well within a second."""
 
 
 @dataclass(frozen=True, init=False, repr=False)

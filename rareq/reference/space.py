@@ -93,7 +93,7 @@ class Space:
         return np.where(truncations < self.tops, truncations, self.capacity)
 
     def truncated(self, bounds: Floats) -> Ints:
-        """Return the nodes whose wall is not their own."""
+        """Return the nodes whose bound is a truncation, not their capacity."""
         return np.flatnonzero(bounds < self.capacity)
 
     def size(self, bounds: Floats) -> Size:

@@ -93,12 +93,12 @@ def test_refuses_a_tilt_that_is_not_a_flag():
 @pytest.mark.parametrize(
     ("overflow", "moves"),
     [
-        (EVENTS["shortest queues"], 1),
-        (EVENTS["server down"], 1),
-        (EVENTS["any node"], 1),
-        (EVENTS["start and until_empty"], 1),
-        (Overflow(tandem(1, [rareq.Erlang(2, 0.5), rareq.Erlang(2, 0.4)]), 28), 1),
-        (Overflow(rareq.tandem_with_deadline(0.1, [0.55, 0.35], 2), 50), 1),
+        (EVENTS["shortest queues"], 6e5),
+        (EVENTS["server down"], 1.4e6),
+        (EVENTS["any node"], 3.4e5),
+        (EVENTS["start and until_empty"], 6e5),
+        (Overflow(tandem(1, [rareq.Erlang(2, 0.5), rareq.Erlang(2, 0.4)]), 28), 2.1e6),
+        (Overflow(rareq.tandem_with_deadline(0.1, [0.55, 0.35], 2), 50), 6.4e6),
     ],
 )
 def test_a_poor_importance_function_would_show_in_the_moves(overflow, moves):
