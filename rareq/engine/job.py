@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -40,6 +40,15 @@ class PathLoop(Loop, Protocol):
         """
 
 
+class Summary(NamedTuple):
+    """A value and its standard error in units of exp(log_unit), and the squared relative error of the squared error."""
+
+    mean: float
+    error: float
+    log_unit: float
+    variance_of_variance: float
+
+
 @dataclass(frozen=True, eq=False)
 class Job:
     """Independent cycles whose mean result, times exp(log_scale), is the wanted value."""
@@ -58,5 +67,6 @@ class Job:
     rare_causes: tuple[tuple[float, float], ...] = ()
     # If every cycle is a replication that lasts for a fixed time, about its moves; else 0.
     replication_moves: float = 0.0
+    summary: Callable[[Tally], Summary] | None = None  # For a value that is no mean, how the tally gives it.
     tilt: Tilt | None = None  # The change of measure, if the state alone decides it.
     warnings: tuple[str, ...] = ()  # Why theory distrusts the method here.

@@ -1,7 +1,7 @@
 """What a loop hands back: the sums over its cycles."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 
 class Tally(NamedTuple):
@@ -14,6 +14,7 @@ class Tally(NamedTuple):
     powers: tuple[float, ...] = (0.0, 0.0, 0.0, 0.0)
     truncated_cycles: int = 0  # Cycles that met a bound on their memory or work, so that the result cannot be trusted.
     is_interrupted: bool = False  # The cycles that were under way are missing.
+    table: Any = None  # A sparse array of further sums, for a job that has its own `summary`.
 
     def merged(self, other: "Tally") -> "Tally":
         """Return the sums over both sets of cycles."""
@@ -25,6 +26,7 @@ class Tally(NamedTuple):
             exponent,
             tuple(a + b for a, b in zip(self._powers_at(exponent), other._powers_at(exponent), strict=True)),
             self.truncated_cycles + other.truncated_cycles,
+            table=other.table if self.table is None else self.table + other.table,
         )
 
     def _powers_at(self, exponent: int) -> list[float]:

@@ -102,6 +102,19 @@ class Coordinates:
                 self.services[node] = _Place(self.width, stages)
                 self.width += len(stages.speeds)
 
+    @property
+    def stage_count(self) -> int:
+        """The stages of all times together, apart from the first of each."""
+        return sum(len(place.stages.speeds) - 1 for place in (*self.streams.values(), *self.services.values()))
+
+    def fresh_count(self, counts: Ints) -> int:
+        """Return how many states `fresh` would list."""
+        busy = {node: min(int(counts[node]), self.servers[node]) for node in self.services}
+        spreads = [
+            math.comb(len(place.stages.entries) - 1 + busy[node], busy[node]) for node, place in self.services.items()
+        ]
+        return math.prod([*spreads, *(len(place.stages.entries) for place in self.streams.values())])
+
     def fresh(self, counts: Ints, phase: int) -> tuple[Ints, Floats]:
         """Return the states with these counts in which every time has just begun, and their log probabilities."""
         choices = [

@@ -20,3 +20,11 @@ def eliminate(
     Raises MemoryError for a front of more than `widest` states, or factors that fill two such fronts. A chain of
     weights raises OverflowError if their sum diverges, and FloatingPointError if rounding leaves that open.
     """
+
+def eliminate_both_ways(
+    chain: Chain, rewards: Floats, log_units: Floats, order: NDArray[np.int32], edges: Ints, widest: int, clock: Clock
+) -> tuple[Floats, Floats]:
+    """Return every state's log values, and its log mean time from the last of `order`.
+
+    Each state's rewards are in units of exp(log_units).
+    """

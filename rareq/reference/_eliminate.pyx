@@ -7,11 +7,12 @@ where LU would take a difference, so every result is accurate in relative terms 
 import numpy as np
 
 from cpython.mem cimport PyMem_Free, PyMem_Malloc, PyMem_Realloc
+from libc.math cimport exp, floor, log
 from libc.stdint cimport int32_t, int64_t
 
 from rareq.reference.pace cimport pace
 from rareq.reference.wide cimport (
-    NEVER, Wide, add, add_product, exceeds, inverse, logarithm, narrow, plus, times, wide, zero
+    NEVER, STEP, Wide, add, add_product, exceeds, inverse, logarithm, narrow, plus, times, wide, zero
 )
 
 cdef enum:
@@ -64,6 +65,11 @@ cdef inline double _scaled(Wide value, Wide factor) noexcept:
     return result if result > FLUSHED else 0
 
 
+cdef inline Wide _exp(double x) noexcept:
+    cdef double steps = floor(x / log(STEP) + 0.5)
+    return wide(exp(x - steps * log(STEP)), <int64_t>steps)
+
+
 cdef inline void _add_row(Wide *row, Wide factor, const Wide *other, Py_ssize_t first, Py_ssize_t last) noexcept:
     cdef Py_ssize_t j
     if factor.mantissa > 0:
@@ -77,7 +83,7 @@ cdef class _Elimination:
 
     cdef const int64_t[::1] edges
     cdef const int32_t[::1] order
-    cdef const double[::1] escapes
+    cdef const double[::1] escapes, log_units
     cdef const double[:, ::1] rewards
     cdef int32_t[::1] groups
     cdef int32_t[::1] members, seats  # The states of the front being assembled, and each state's index there or -1.
@@ -88,11 +94,12 @@ cdef class _Elimination:
     cdef double[:, :, ::1] packed  # The panel's rows as doubles: (strips, PANEL, STRIP).
     cdef double[::1] sums  # One row's update.
     cdef Wide *scales
-    cdef bint weighted
+    cdef bint weighted, keeps_columns
     cdef Py_ssize_t work, widest
     cdef object clock
 
-    def __init__(self, chain, rewards, order, edges, Py_ssize_t widest, clock):
+    def __init__(self, chain, rewards, order, edges, Py_ssize_t widest, clock, log_units=None):
+        self.log_units, self.keeps_columns = log_units, log_units is not None
         self.order, self.edges, self.rewards, self.widest, self.clock = order, edges, rewards, widest, clock
         self.weighted = chain.escapes is None
         self.escapes = np.zeros(len(order)) if self.weighted else chain.escapes
@@ -144,6 +151,7 @@ cdef class _Elimination:
         cdef Py_ssize_t i, j, extras = 1 + self.rewards.shape[1]
         cdef Wide *row
         cdef Wide *source
+        cdef Wide unit
         cdef int32_t *seats = &self.inherited[0]
         for i in range(self.edges[group], self.edges[group + 1]):
             self.seat(front, i)
@@ -167,8 +175,10 @@ cdef class _Elimination:
                 row[j] = zero()
             if i < front.pivots:
                 row[front.size] = wide(self.escapes[self.order[front.states[i]]], 0)
+                unit = _exp(self.log_units[self.order[front.states[i]]]) if self.keeps_columns else wide(1, 0)
                 for j in range(1, extras):
                     row[front.size + j] = wide(self.rewards[self.order[front.states[i]], j - 1], 0)
+                    row[front.size + j] = times(row[front.size + j], unit)
         for i in range(self.starts[group], self.starts[group + 1]):
             add(front.row(self.seats[self.origins[i]]) + self.seats[self.targets[i]], self.rates[i], 0)
         for child in children:
@@ -207,6 +217,7 @@ cdef class _Elimination:
         pivot = inverse(pivot)
         for j in range(k + 1, front.width):
             row[j] = times(row[j], pivot)
+        row[k] = pivot  # Nothing else reads the diagonal.
         return 0
 
     cdef int eliminate(self, _Front front) except -1:
@@ -275,7 +286,7 @@ cdef class _Elimination:
         for group in range(self.edges.shape[0] - 1):
             children = waiting.pop(group, [])
             front = self.assemble(group, children)
-            for child in children:
+            for child in children if not self.keeps_columns else ():
                 shorter = <Wide *> PyMem_Realloc(child.cells, child.pivots * child.width * sizeof(Wide))
                 child.cells = shorter if shorter else child.cells
             self.eliminate(front)
@@ -286,7 +297,7 @@ cdef class _Elimination:
                 waiting.setdefault(self.groups[nearest], []).append(front)
             if everywhere or group == self.edges.shape[0] - 2:
                 fronts.append(front)
-                kept += front.pivots * front.width
+                kept += (front.size if self.keeps_columns else front.pivots) * front.width
                 if kept > 2 * self.widest * self.widest:
                     raise MemoryError
         return fronts
@@ -309,7 +320,34 @@ cdef class _Elimination:
                         logs[self.order[front.states[i]], column] = logarithm(value)
         return logs.base
 
+    cdef occupations(self, list fronts):
+        """Return the log mean time in each state, from the one that was eliminated last.
+
+        In the chain that is censored down to k, what flows into k from the later states equals what leaves it.
+        """
+        cdef Py_ssize_t i, k, size = self.order.shape[0]
+        cdef double[::1] logs = np.empty(size)
+        cdef double[:, ::1] storage = np.empty((size, 2))
+        cdef Wide *times_in = <Wide *> &storage[0, 0]
+        cdef Wide inflow
+        cdef _Front front
+        for front in reversed(fronts):
+            for k in reversed(range(front.pivots)):
+                pace(&self.work, front.size, self.clock)
+                inflow = wide(front.states[k] == size - 1, 0)
+                for i in range(k + 1, front.size):
+                    add_product(&inflow, front.row(i)[k], times_in[front.states[i]])
+                times_in[front.states[k]] = times(inflow, front.row(k)[k])
+                logs[self.order[front.states[k]]] = logarithm(times_in[front.states[k]])
+        return logs.base
+
 
 def eliminate(chain, rewards, order, edges, Py_ssize_t wanted, bint everywhere, Py_ssize_t widest, clock):
     cdef _Elimination elimination = _Elimination(chain, rewards, order, edges, widest, clock)
     return elimination.substitute(elimination.factor(everywhere), wanted)
+
+
+def eliminate_both_ways(chain, rewards, log_units, order, edges, Py_ssize_t widest, clock):
+    cdef _Elimination elimination = _Elimination(chain, rewards, order, edges, widest, clock, log_units)
+    fronts = elimination.factor(True)
+    return elimination.substitute(fronts, len(order)), elimination.occupations(fronts)

@@ -3,12 +3,13 @@
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rareq.arrays import Floats
 from rareq.clock import Clock
 from rareq.errors import UnsupportedError
 from rareq.reference._dissect import dissect
-from rareq.reference._eliminate import eliminate
+from rareq.reference._eliminate import eliminate, eliminate_both_ways
 from rareq.reference._sweep import Sweeps
 from rareq.reference.chain import Chain
 from rareq.reference.cost import MAX_FRONT, Budget, refusal
@@ -56,12 +57,28 @@ def log_values(chain: Chain, rewards: Floats, wanted: int, clock: Clock, budget:
     return _eliminate(chain, rewards, wanted, clock) if logs is None else logs
 
 
+def log_values_and_times(chain: Chain, rewards: Floats, log_units: Floats, clock: Clock) -> tuple[Floats, Floats]:
+    """Return the log expected rewards from every state, and the log expected time in every state from the first.
+
+    Each state's rewards are in units of exp(log_units).
+    """
+    order, edges = dissect(_heights(chain), 1, clock)
+    try:
+        return eliminate_both_ways(chain, np.ascontiguousarray(rewards), log_units, order, edges, MAX_FRONT, clock)
+    except MemoryError:
+        raise refusal(f"eliminating its {chain.size} would take too much memory") from None
+
+
+def _heights(chain: Chain) -> NDArray[np.int32]:
+    """Return the axes along which the states may be dissected: each count, and their sum."""
+    axes = [column - column.min() for column in chain.counts.T if np.ptp(column)] or [np.zeros(len(chain.counts))]
+    return np.array(axes + [sum(axes)] * (len(axes) > 1), dtype=np.int32)
+
+
 def _eliminate(chain: Chain, rewards: Floats, wanted: int, clock: Clock) -> Floats:
-    axes = [column - column.min() for column in chain.counts.T if np.ptp(column)] or [np.zeros(len(rewards))]
-    heights = np.array(axes + [sum(axes)] * (len(axes) > 1), dtype=np.int32)
     everywhere = wanted > FEW
     clock.check()
-    order, edges = dissect(heights, 0 if everywhere else wanted, clock)
+    order, edges = dissect(_heights(chain), 0 if everywhere else wanted, clock)
     clock.check()
     try:
         return eliminate(chain, rewards, order, edges, wanted, everywhere, MAX_FRONT, clock)

@@ -43,6 +43,9 @@ class Measurement:
         n = tally.cycles
         if not tally.hits:
             return cls(0.0, math.inf, cycles=n)
+        if job.summary:
+            mean, error, log_unit, variance_of_variance = job.summary(tally)
+            return cls(mean, error, log_unit, n, tally.hits, variance_of_variance)
         mean, second, third, fourth = (total / n for total in tally.powers)
         variance = max(second - mean**2, 0.0)
         one_more = math.ldexp(1 / n, min(-tally.exponent, 500))

@@ -145,7 +145,7 @@ class Run:
             stop = f"The run stopped at max_seconds={self.options.max_seconds:g} before it was done."
             notes += (stop + self._advice(measurement.shortfall),)
         if unanswered and measurement.hits:
-            notes += ("The event was seen, but too little of it to give an error.",)
+            notes += ("The event was seen, but too few cycles were finished to give an error.",)
         elif unanswered and measurement.cycles:
             notes += (f"{NOT_SEEN} in {measurement.cycles:,} cycles, so the value is unknown.",)
         return Estimate(
@@ -166,7 +166,7 @@ class Run:
         """Say how much longer a run that the clock stopped would take, if that is known."""
         if shortfall == math.inf:
             return ""
-        times = f"{float(f'{max(shortfall, 1.1):.2g}'):,.16g}"
+        times = f"{float(f'{max(shortfall, 1.1):.2g}'):,.15g}"
         if shortfall * self.clock.elapsed < LONGEST_WAIT:
             return f" Allow more time: it needs about {times} times as long."
         fewer = "fewer cycles" if self.options.cycles else "a larger relative_error"

@@ -7,6 +7,7 @@ import numpy as np
 
 from rareq.arrays import Flags, Floats
 from rareq.model.deadline import DeadlineTandem
+from rareq.model.distributions import Deterministic
 from rareq.model.graph import reachable
 from rareq.model.modulated import Model, joins_shortest, phases_of
 from rareq.model.nodes import label
@@ -54,6 +55,10 @@ class Traffic:
         unsure = reachable(edges, np.asarray(edges[varies | (np.isfinite(capacity) & (capacity > 0))].any(axis=0)))
         is_exact = ~unsure & (not isinstance(model, DeadlineTandem))
         inflows = arrivals + outflows @ routing
+        # A node that is just kept busy by constant times need not grow, as a random walk would.
+        is_constant = np.array([isinstance(timing, Deterministic) for timing in networks[0].services])
+        if any(isinstance(timing, Deterministic) for timing in networks[0].arrivals):
+            is_exact &= ~(is_constant & np.isclose(inflows, speeds, rtol=1e-9, atol=0))
         return cls(model.names, arrivals, services, routing, capacity, servers, inflows, outflows, is_exact)
 
     @property

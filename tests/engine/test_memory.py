@@ -22,6 +22,11 @@ RUNS = {
     "Backward": (Overflow(Network([1, 0], [4, 3], [[0, 1], [0.2, 0]]), [9, 12]), "reversal", None),
     "Sparse": (Overflow(WIDE, 6, nodes=[0], until_empty=[0]), "crude", ALONE),
     "MarkovLoop": (Overflow(BURSTY, 14), Splitting(tilt=False), None),
+    "AnchorLoop": (
+        Overflow(Network([1, 0], [Erlang(2, 0.5), Erlang(2, 400)], [[0, 1e-3], [0, 0]]), 14),
+        "splitting",
+        None,
+    ),
     "EventLoop": (Overflow(STAGED, 14), Splitting(tilt=False), None),
 }
 

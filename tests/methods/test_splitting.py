@@ -51,6 +51,13 @@ def test_plain_splitting_is_unbiased():
     assert_agrees(estimate, 2 / (3**5 - 1))
 
 
+@pytest.mark.filterwarnings("ignore:It may have missed")
+@pytest.mark.parametrize("name", EVENTS)
+def test_the_importance_functions_from_theory_agree_with_it_too(name, never_lump):
+    estimate = rareq.estimate(EVENTS[name], method=Splitting(), relative_error=0.004, rng=1)
+    assert_agrees(estimate, rareq.exact(EVENTS[name]))
+
+
 def test_reaches_below_the_range_of_a_double():
     estimate = rareq.estimate(Overflow(tandem(1, [1000]), 400), method=Splitting(), relative_error=0.004, rng=1)
     assert estimate.log10 == pytest.approx(math.log10(999) - 1200, abs=4 * 0.004 / math.log(10))
@@ -63,7 +70,7 @@ def test_an_attempt_that_never_ends_overflows():
     assert_agrees(estimate, 0.5, error=0.02)
 
 
-def test_error_bars_are_honest():
+def test_error_bars_are_honest(never_lump):
     overflow = Overflow(shortest_queue(1, [1, 2]), 10)
     with Run(Options.of(rng=1, cycles=1_000)) as run:
         job = Splitting().prepare(overflow, run)
@@ -74,7 +81,7 @@ def test_error_bars_are_honest():
     assert abs(z.std(ddof=1) - 1) < 4 / math.sqrt(2 * len(z))
 
 
-def test_pauses_and_pickling_leave_the_result_unchanged():
+def test_pauses_and_pickling_leave_the_result_unchanged(never_lump):
     with Run(Options.of(rng=1, relative_error=0.1)) as run:
         job, seed = Splitting().prepare(EVENTS["server down"], run), run.next_seed()
     whole, paused = job.start(job.tables, seed, 200), job.start(pickle.loads(pickle.dumps(job.tables)), seed, 200)
@@ -101,6 +108,6 @@ def test_refuses_a_tilt_that_is_not_a_flag():
         (Overflow(rareq.tandem_with_deadline(0.1, [0.55, 0.35], 2), 50), 6.4e6),
     ],
 )
-def test_a_poor_importance_function_would_show_in_the_moves(overflow, moves):
+def test_a_poor_importance_function_would_show_in_the_moves(overflow, moves, never_lump):
     """Any importance function is unbiased, so only the cost shows one that is broken. Each bound is twice that cost."""
     assert rareq.estimate(overflow, method="splitting", relative_error=0.02, rng=1).events < moves

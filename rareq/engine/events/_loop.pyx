@@ -179,6 +179,7 @@ cdef class EventLoop:
     cdef void begin_cycle(self) noexcept nogil:
         cdef Simulation *sim = &self.sim
         cdef Marks *marks = &sim.path.marks
+        cdef EventClock *clock
         cdef Py_ssize_t node, k, size = sim.model.size, terms = sim.importance.terms
         memset(marks, 0, sizeof(Marks))
         memset(sim.path.counts, 0, size * sizeof(int64_t))
@@ -196,6 +197,10 @@ cdef class EventLoop:
                 start_clock(sim, size + node, 0)
             for k in range(<Py_ssize_t>min(sim.path.counts[node], sim.model.nodes[node].servers)):
                 start_service(sim, node)
+                if k and (self.protocol.warm_up or not self.protocol.stops_at_target):  # In a long run, servers are not in step.
+                    clock = &sim.path.clocks[marks.clocks - 1]
+                    clock.age = clock.left * uniform(&sim.stream)
+                    clock.left -= clock.age
         if sim.model.has_deadline:
             for k in range(sim.path.counts[size - 1]):
                 start_deadline(sim)
@@ -229,6 +234,8 @@ cdef class EventLoop:
             marks.reward += (
                 (protocol.per_time + protocol.per_time_in_target * was_in_target) * elapse(&marks.window, sim.pause)
             )
+            if was_in_target and protocol.stops_at_target and marks.window.time >= marks.window.begin > 0:
+                return self.end_path(marks.reward + protocol.terminal)  # It was there when the window began.
             if marks.window.time >= marks.window.end:
                 return self.end_path(marks.reward)
             if was_empty and protocol.regenerates:
@@ -236,7 +243,7 @@ cdef class EventLoop:
         if self.traces and not self.note_move():
             self.is_truncated = True
             return False
-        if outcome == REACHED or (sim.turned_away and protocol.per_loss):
+        if marks.window.time >= marks.window.begin and (outcome == REACHED or (sim.turned_away and protocol.per_loss)):
             return self.reach(outcome == REACHED and protocol.stops_at_target)
         if outcome == EMPTIED:
             return self.end_path(marks.reward)
@@ -246,7 +253,7 @@ cdef class EventLoop:
         """Handle a move into the target, or a loss, and return whether the path goes on."""
         cdef Marks *marks = &self.sim.path.marks
         cdef bint was_weighted = marks.weighted
-        if self.sim.turned_away and marks.window.time >= marks.window.begin:
+        if self.sim.turned_away:
             marks.reward += self.protocol.per_loss
         if was_weighted:
             self.passages[marks.threshold, 2] = log_sum(self.passages[marks.threshold, 2], marks.log_weight)

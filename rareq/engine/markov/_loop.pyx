@@ -3,7 +3,7 @@
 A weight window keeps weight * g near its value at the start: above it a path goes on as several lighter copies, and
 below it plays Russian roulette. The weight is the likelihood ratio of what was drawn, so the result is unbiased for
 any g. Holding times are replaced by their means (Hordijk, Iglehart and Schassberger 1976), which keeps every mean
-reward and every long-run rate, and lowers the variance.
+reward and every long-run rate, and lowers the variance. They are drawn only to reach a target within a time.
 """
 
 cimport cython
@@ -13,6 +13,7 @@ from libc.stdlib cimport free
 from libc.string cimport memcpy
 
 from rareq.engine.cycle cimport Protocol, Window, elapse, open_window, protocol_of
+from rareq.engine.markov.rules cimport Condition, Outcome, Part, Thresholds, rate_of, share_arrivals, value_of
 from rareq.engine.markov.tree cimport Rates, Tree, add_up_above, add_up_all, draw_leaf
 from rareq.engine.memory cimport address
 from rareq.engine.stack cimport Change, Frame, Stack, Trace, frame_below, keep, note, pop, push, taken
@@ -23,6 +24,7 @@ import numpy as np
 
 from rareq.engine.markov.tables import uses_tree
 
+include "../arrays.pxi"
 include "stepper.pxi"
 
 cdef double LOW = 0.5, HIGH = 2  # The narrowest window in which a split leaves its copies inside.
@@ -61,7 +63,7 @@ cdef class MarkovLoop(Stepper):
     cdef double per_bit, per_level, offset, per_customer, unit
     cdef Py_ssize_t start_count
     cdef int64_t regeneration_phase, last_threshold
-    cdef bint learns, traces, draws_phase, at_arrival, opens, earns, fills_nodes
+    cdef bint learns, traces, draws_phase, at_arrival, opens, earns, draws_times, fills_nodes
 
     cdef public double pause_at
     cdef int64_t cycles, started, made, truncated_cycles
@@ -76,6 +78,7 @@ cdef class MarkovLoop(Stepper):
         cycle, importance = tables.cycle, tables.importance
         self.cycles, self.learns, self.traces, self.pause_at = cycles, learns, traces, INFINITY
         self.protocol, self.earns = protocol_of(cycle), any(cycle.rewards[2:])
+        self.draws_times = cycle.stops_at_target and cycle.duration < INFINITY
         self.regeneration_phase = cycle.regeneration.phase if cycle.regeneration else -1
         self.opens = cycle.until_empty.any() and not cycle.start.any()
         self.read_openings(tables.openings, importance)
@@ -99,13 +102,13 @@ cdef class MarkovLoop(Stepper):
         self.starts, self.start_count = self.integers(openings.states), len(openings.states)
         self.start_chances, self.first_shares = self.reals(openings.chances.cumsum()), self.reals(importance.shares)
         self.first.phase, self.at_arrival = openings.phase, openings.at_arrival
-        self.draws_phase = openings.phase_law[openings.phase] < openings.phase_law.sum()
+        self.draws_phase = openings.phase_law[openings.phase] < 1 or np.count_nonzero(openings.phase_law) > 1
         if self.draws_phase:
             ratios = importance.phase_factors
             favoured = openings.phase_law * (ratios / ratios[openings.phase] @ importance.shares)
             chances = (1 - DEFENSIVE) * favoured / favoured.sum() + DEFENSIVE * openings.phase_law
             self.phase_chances = self.reals(chances.cumsum())
-            self.phase_weights = self.reals(openings.phase_law / np.maximum(chances, 1e-300))
+            self.phase_weights = self.reals(openings.phase_law * chances.sum() / np.maximum(chances, 1e-300))
 
     def __dealloc__(self):
         free(self.stack.frames.data)
@@ -302,12 +305,20 @@ cdef class MarkovLoop(Stepper):
         if self.learns and rare > 0:
             self.climb(self.last_threshold)
 
+    cdef inline bint is_stopped(self) noexcept nogil:
+        return self.stops_at_target and self.in_target() and self.at.window.time >= self.at.window.begin
+
     cdef inline void step(self, Py_ssize_t terms, Py_ssize_t arity) noexcept nogil:
         cdef bint is_opening = self.opens and self.counts[self.size] == 0
         cdef bint can_move = self.weigh(terms, arity) > 1e-290
         cdef int64_t phase = self.at.phase
         cdef Py_ssize_t rule
-        if self.earns and self.rates.moving > 0:
+        if self.draws_times:
+            elapse(&self.at.window, -log(uniform(&self.stream)) / self.rates.moving)
+            if self.is_stopped():  # It was in the target when the window began.
+                self.overflow()
+                return
+        elif self.earns and self.rates.moving > 0:
             self.accrue()
         if not can_move or self.at.window.time >= self.at.window.end:
             self.end(0)
@@ -318,7 +329,7 @@ cdef class MarkovLoop(Stepper):
             self.note_move(rule, phase)
             if not self.walking:
                 return
-        if self.stops_at_target and self.in_target():
+        if self.is_stopped():
             self.overflow()
         elif self.at.until_empty == 0 and self.outcomes[rule].can_fail:
             self.end(0)

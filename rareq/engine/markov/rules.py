@@ -27,7 +27,7 @@ class Condition(NamedTuple):
 
 
 class RuleTables(NamedTuple):
-    """A model's rules, and what each means for a cycle. `stepper.pxi` has a struct for the rows of each table.
+    """A model's rules, and what each means for a cycle. `rules.pxd` has a struct for the rows of each table.
 
     The phase is kept apart, and its coordinate holds the population instead. One more coordinate never changes, and
     pads the rules to an equal number of parts. All switches of phase together count as the last of the `ordinary`

@@ -16,24 +16,6 @@ ctypedef const int64_t *Counts
 ctypedef const double *Table
 
 
-cdef struct Condition:  # As in `rules.py`.
-    int64_t low, high, offset, least, most
-
-
-cdef struct Part:  # A factor of a rule's rate, and a share of its effects.
-    int condition, row, coordinate, change
-
-
-cdef struct Outcome:
-    int64_t level, until_empty  # What the rule adds to those totals.
-    int64_t can_fail  # It takes a customer out of an `until_empty` node.
-    int64_t lost  # The customers whose loss is rewarded.
-
-
-cdef struct Thresholds:
-    int64_t near, level, full, regeneration
-
-
 cdef struct Marks:  # The part of a path that has a fixed size.
     # The true weight is weight * 2 ** (first exponent - exponent), and the true g is importance * 2 ** exponent.
     double weight, importance
@@ -48,9 +30,8 @@ cdef struct Marks:  # The part of a path that has a fixed size.
     Window window
 
 
-cdef class Stepper:
+cdef class Stepper(Arrays):
     cdef Stream stream
-    cdef list arrays  # Keeps alive what the pointers point into.
     cdef Py_ssize_t size, width, rules, ordinary, moving, switch_rule, arity, depth, reach, terms, phases, switches
     cdef const Condition *conditions
     cdef const Part *parts
@@ -113,23 +94,9 @@ cdef class Stepper:
             self.tree.cells = <Rates *>self.reals(np.zeros(2 * (4 * self.tree.first_leaf + 1)))
         self.refresh_phase()
 
-    cdef void *held(self, array, dtype) except NULL:
-        self.arrays.append(np.ascontiguousarray(array if array.size else [0], dtype=dtype))
-        return <void *>address(self.arrays[len(self.arrays) - 1])
-
-    cdef double *reals(self, array) except NULL:
-        return <double *>self.held(array, np.float64)
-
-    cdef int64_t *integers(self, array) except NULL:
-        return <int64_t *>self.held(array, np.int64)
-
     @cython.final
     cdef inline double rate_of(self, Table base, Py_ssize_t rule, Py_ssize_t arity) noexcept nogil:
-        cdef double rate = base[rule]
-        cdef Py_ssize_t k
-        for k in range(arity):
-            rate *= self.activity[self.parts[rule * arity + k].condition]
-        return rate
+        return rate_of(base[rule], self.parts + rule * arity, arity, self.activity)
 
     @cython.final
     cdef inline double factor_of(self, Py_ssize_t rule, Py_ssize_t term, Py_ssize_t arity) noexcept nogil:
@@ -158,12 +125,9 @@ cdef class Stepper:
     cdef inline void refresh(self, Py_ssize_t coordinate, Py_ssize_t terms) noexcept nogil:
         """Bring what follows from one coordinate up to date."""
         cdef int64_t x = self.counts[coordinate], first, last, value
-        cdef const Condition *condition
         cdef Py_ssize_t k
         for k in range(coordinate * self.depth, (coordinate + 1) * self.depth):
-            condition = self.conditions + k
-            value = min(max(x - condition.offset, condition.least), condition.most)
-            value *= (condition.low <= x) & (x < condition.high)
+            value = value_of(self.conditions + k, x)
             if self.has_tree and value != self.activity[k]:
                 self.activity[k] = value
                 self.refresh_dependents(k)
@@ -204,20 +168,6 @@ cdef class Stepper:
                 self.refresh(coordinate, self.terms)
         if phase != at.phase:
             self.refresh_phase()
-
-    @cython.final
-    cdef inline void share_arrivals(self) noexcept nogil:
-        """Give the stream to the shortest queues, in equal parts."""
-        cdef int64_t fewest = self.counts[0], ties = 0
-        cdef double part
-        cdef Py_ssize_t i
-        for i in range(self.size):
-            fewest = min(fewest, self.counts[i])
-        for i in range(self.size):
-            ties += self.counts[i] == fewest
-        part = 1.0 / ties
-        for i in range(self.size):
-            self.activity[self.width * self.depth + i] = part * (self.counts[i] == fewest)
 
     @cython.final
     cdef inline double capped(self, double ratio) noexcept nogil:
@@ -264,7 +214,7 @@ cdef class Stepper:
             self.rates = self.tree.cells[0]
             return self.rates.moving
         if self.joins_shortest:
-            self.share_arrivals()
+            share_arrivals(self.counts, self.size, self.activity + self.width * self.depth)
         self.possible = self.ordinary
         if self.at.full:
             self.possible = self.moving

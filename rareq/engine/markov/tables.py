@@ -1,9 +1,11 @@
-"""What the Markov loop reads."""
+"""What the loops for Markov models read."""
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from rareq.arrays import Floats, Ints
+from rareq.engine.bins import Bins
 from rareq.engine.markov.rules import RuleTables
 from rareq.model.cycle import Cycle
 
@@ -62,3 +64,35 @@ class MarkovTables:
 def uses_tree(tables: MarkovTables) -> bool:
     """Tell whether moves are drawn from a tree. A tilt, or a shortest queue, changes too many rates at each move."""
     return tables.rules.ordinary > FEW_RULES and not (tables.importance.tilted or tables.rules.joins_shortest)
+
+
+class AnchorTables(NamedTuple):
+    """What the excursions between anchors read.
+
+    For a bin, the lumped chain gives the mean reward h to the end of the cycle, and the parts v and w of it that come
+    before and after the next anchor; the probability q of coming to an anchor; and f, of stopping unpaid first. An
+    excursion from a is steered by
+
+        u(x) = floor_a + v(x) + h_a f(x) + |w(x) - h_a q(x)| + [x is in another configuration] bonus floor_a
+
+    which guesses the mean size of its deviation D = (reward) + H(end) - H(a), with H the anchors' `estimate`.
+
+    The tally's table has a row for each anchor a. Its columns are the sums, over a's excursions, of: the probability of
+    ending at each other anchor, and of stopping the cycle, both times 2 ** exponent_a / floor_a; the reward over
+    floor_a; 1; the moves; and (D / floor_a) ** 2 and ** 4.
+    """
+
+    rules: RuleTables
+    cycle: Cycle
+    binning: Bins
+    numbering: Ints
+    bins: Floats  # Rows of (exponent, v, w, f, q, configuration).
+    anchors: Floats  # Rows of (exponent, h, floor, estimate, configuration), in the order of their bins.
+    anchor_states: Ints
+    first_anchor: Ints  # Bin b holds the anchors from first_anchor[b] up to first_anchor[b + 1].
+    # Anchor a's entries begin at first_detour[a]. Only the first other configuration that a path enters gives a bonus.
+    first_detour: Ints
+    detours: Ints
+    bonuses: Floats
+    allocation: Floats  # Each anchor's share of the excursions.
+    batch: float = 1.0  # How many paths one excursion starts with.

@@ -9,6 +9,7 @@ from rareq.engine.job import Job
 from rareq.errors import ModelError, UnsupportedError
 from rareq.methods.base import Method
 from rareq.methods.splitting import events, markov
+from rareq.methods.splitting.rare import rare_job
 from rareq.methods.splitting.simulator import Simulator
 from rareq.model import checks
 from rareq.model.features import ANY_TIMES, DEADLINE, MARKOV, Features, has_only, unsupported
@@ -41,7 +42,7 @@ class Splitting(Method):
         object.__setattr__(self, "tilt", None if self.tilt is None else bool(self.tilt))
 
     def prepare(self, overflow: Overflow, run: Run) -> Job:
-        return simulator_for(overflow.network, run).rare(cycle_of(overflow), self.tilt)
+        return rare_job(simulator_for(overflow.network, run), cycle_of(overflow), self.tilt)
 
 
 def simulator_for(model: Model, run: Run) -> Simulator:

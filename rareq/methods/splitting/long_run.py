@@ -12,7 +12,10 @@ from rareq.methods.splitting.simulator import Simulator
 from rareq.methods.splitting.typical import SAMPLES, TypicalStates
 from rareq.methods.trust import checked
 from rareq.model.cycle import Cycle, Rewards
+from rareq.model.distributions import variability_of
+from rareq.model.features import MARKOV, has_only
 from rareq.model.modulated import phases_of
+from rareq.model.nodes import label
 from rareq.model.structure import lasting_phases, long_run_phase, phase_law
 from rareq.run.chunks import Work
 from rareq.run.measurement import MIN_REPLICATIONS, UNANSWERED, Measurement
@@ -34,6 +37,8 @@ QUICK_CYCLES, QUICK_MOVES = 20, 40_000
 VARIANCE, CLIMB = 10, 10
 """Regenerative splitting is guessed to have this relative variance, and so many moves for each customer of the level
 on top of a plain cycle's. Rules of thumb, which only rank it against a plain run."""
+STEADY = 0.01
+"""With a smaller squared coefficient of variation, servers take over 100 services to drift apart by one."""
 SEEN_OFTEN = 20
 """A run that expects to meet something this often misses it with a probability of 2e-9."""
 
@@ -105,7 +110,9 @@ class LongRun:
         window = min(max(self._needed_time() / REPLICATIONS, warm_up), LONGEST_WINDOW * warm_up)
         window = warm_up if self.run.options.cycles else window
         law = phase_law(self.model, self.cycle.phase)
-        cycle = replace(self.cycle, start=typical.median, warm_up=warm_up, duration=window, phase_law=law)
+        # Clocks that all start at once could stay in step for ever, so only a Markov model skips its way up from empty.
+        start = typical.median if has_only(self.model, MARKOV) else typical.cycle.start
+        cycle = replace(self.cycle, start=start, warm_up=warm_up, duration=window, phase_law=law)
         job = self.simulator.plain(cycle)
         # At worst a slow part keeps the path in the target, or loses every arrival, until its effects have passed.
         peak = max(network.arrival_rates.sum() for network in phases_of(self.model))
@@ -116,7 +123,18 @@ class LongRun:
         ]
         moves = (warm_up + window) * typical.move_rate
         job = replace(job, log_scale=-math.log(window), rare_causes=tuple(causes), replication_moves=moves)
-        return checked(self.run.measure(job))
+        return checked(self.run.measure(replace(job, warnings=self._unmixed())))
+
+    def _unmixed(self) -> tuple[str, ...]:
+        """Warn of servers that never idle and whose times hardly vary. They keep the offsets that they start with."""
+        network, traffic = phases_of(self.model)[0], self.typical.traffic
+        is_steady = np.array([variability_of(timing) < STEADY for timing in network.services])
+        is_felt = traffic.routing.any(axis=1) & (traffic.servers > 1)
+        return tuple(
+            f"The servers at {label(self.model.names, node)} hardly ever idle or vary, so what comes after them "
+            "depends on how their departures are staggered. That was taken to be random."
+            for node in np.flatnonzero(is_steady & is_felt & (self.typical.cycle.start > traffic.servers))[:1]
+        )
 
     def regenerative_rate(self, tilt: bool | None = None, *, splits: bool = True) -> Measurement:
         """Measure the reward per unit of time as E[reward of a cycle] / E[length of a cycle]. It needs a `period`."""

@@ -13,6 +13,8 @@ from rareq.methods import Splitting
 from rareq.run.options import Options
 from rareq.run.run import Run
 
+pytestmark = pytest.mark.usefixtures("never_lump")
+
 FINE = {"relative_error": 0.004, "rng": 1}
 BURSTY = Hyperexponential([0.8, 0.2], [0.25, 1.5])
 LAWS = [Deterministic(0.5), Erlang(3, 0.5), Gamma(0.5, 0.5), Gamma(2.5, 0.5), Uniform(0.2, 0.8), BURSTY]

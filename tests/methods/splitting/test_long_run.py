@@ -167,3 +167,17 @@ def test_a_long_run_that_depends_on_chance_is_refused():
     model = Modulated([tandem(rate, [4], capacities=3) for rate in (1, 2, 3)], [[0, 1, 1], [0, 0, 0], [0, 0, 0]])
     with pytest.raises(rareq.UnsupportedError, match="several sets of phases"):
         loss_probability(model, method="splitting")
+
+
+def test_servers_with_constant_times_do_not_start_in_step():
+    # Ten that were in step would lose 58% at the second node.
+    network = tandem(12, [Deterministic(1), 30], servers=[10, 1], capacities=[40, 3])
+    with pytest.warns(RareqWarning, match="node 0 hardly ever idle"):
+        assert loss_probability(network, nodes=[1], relative_error=0.05, rng=1).value < 0.02
+
+
+def test_constant_times_at_a_load_of_1_build_no_queue():
+    for capacity in (5, None):
+        overflow = Overflow(tandem(Deterministic(1), [Deterministic(1)], capacities=capacity), 3)
+        with pytest.warns(RareqWarning, match="No overflow was seen"):
+            assert rareq.queue_tail(overflow, cycles=100, rng=1).value == 0

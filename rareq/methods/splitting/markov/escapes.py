@@ -6,12 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from rareq.arrays import Floats
-from rareq.engine.job import Job
-from rareq.methods.splitting.markov.importance import ImportanceFunction
-from rareq.methods.splitting.markov.jobs import JumpChain, markov_job
-from rareq.methods.splitting.markov.tuning import FIRST_PILOT, GROWTH, Pilots
+from rareq.model.cycle import Cycle
 from rareq.model.graph import reachable
-from rareq.model.modulated import switching_of
+from rareq.model.modulated import Model, switching_of
+from rareq.model.moves import moves_of
 from rareq.model.structure import lasting_phases, links, stays_possible
 from rareq.run.run import Run
 from rareq.theory.meanfield import MeanField
@@ -23,13 +21,19 @@ CLEARLY = 0.85
 than this part of what it is thought to get. A rule of thumb."""
 
 
-def escape_heights(chain: JumpChain, run: Run) -> Floats:
-    """Return the count from which each node, in effect, never empties; inf for most.
+def with_escapes(model: Model, cycle: Cycle, run: Run) -> Cycle:
+    """Return the attempt in which it counts as an overflow to get so high at a node that it, in effect, never empties.
 
     An attempt that gets there goes on for ever, and so overflows in the end, however long that takes.
     """
-    model, cycle, moves = chain.model, chain.cycle, chain.moves
-    heights = np.full(model.size, math.inf)
+    heights = _escape_heights(model, cycle, run)
+    if np.isinf(heights).all():
+        return cycle
+    return replace(cycle, target=replace(cycle.target, node_levels=np.minimum(cycle.target.node_levels, heights)))
+
+
+def _escape_heights(model: Model, cycle: Cycle, run: Run) -> Floats:
+    moves, heights = moves_of(model), np.full(model.size, math.inf)
     can_escape = cycle.until_empty & ~cycle.target.in_level & np.isinf(moves.capacity)
     if moves.shortest or not can_escape.any() or (lasting := lasting_phases(model, cycle.phase)) is None:
         return heights
@@ -43,11 +47,3 @@ def escape_heights(chain: JumpChain, run: Run) -> Floats:
         drift = rate * (1 - field.inverse_loads()[escapes])
         heights[escapes] = cycle.start[escapes] + np.ceil(DEVIATIONS * 4 * (rate + peak**2 * memory) / drift)
     return heights
-
-
-def escaping_job(chain: JumpChain, heights: Floats, run: Run) -> Job:
-    """Return plain splitting of the attempt in which an escape counts as an overflow. Escapes are not very rare."""
-    target = replace(chain.cycle.target, node_levels=np.minimum(chain.cycle.target.node_levels, heights))
-    escaping = JumpChain.of(chain.model, replace(chain.cycle, target=target), run.check)
-    pilots = Pilots(replace(escaping, openings=chain.openings), run, GROWTH * FIRST_PILOT)
-    return markov_job(pilots.trial(ImportanceFunction.flat(chain.moves), tilted=False).tables)

@@ -1,23 +1,19 @@
 """The simulator of models whose rules make a Markov chain."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
 from rareq.arrays import Flags, Ints
 from rareq.engine.job import Job
-from rareq.methods.splitting.markov.escapes import escape_heights, escaping_job
+from rareq.methods.splitting.markov.escapes import with_escapes
 from rareq.methods.splitting.markov.jobs import JumpChain, markov_job
-from rareq.methods.splitting.markov.tuning import tuned_job
+from rareq.methods.splitting.markov.tuning import flat_job, tuned_job
 from rareq.methods.splitting.simulator import Simulator
 from rareq.model.cycle import ANY_COUNT, Cycle, Regeneration
 from rareq.model.features import MARKOV
-from rareq.model.modulated import joins_shortest, phases_of
+from rareq.model.modulated import joins_shortest
 
-FAINT_LOAD = 1e-4
-"""Below this, one customer in the wrong place changes the probability by more than an importance function can
-follow."""
 STANDS_OUT = 6
 """A state that a sample holds this often is no chance repeat among many that are equally rare."""
 RAREST = math.log(1e-7)
@@ -31,27 +27,15 @@ class MarkovSimulator(Simulator):
         return markov_job(JumpChain.of(self.model, cycle, self.run.check).plain_tables())
 
     def rare(self, cycle: Cycle, tilt: bool | None, *, traced: bool = False) -> Job:
-        chain = JumpChain.of(self.model, cycle, self.run.check)
+        attempt = cycle if traced else with_escapes(self.model, cycle, self.run)
+        chain = JumpChain.of(self.model, attempt, self.run.check)
         if cycle.regeneration:
             # The importance function is that of a busy cycle, which like this one ends among the typical states.
             returning = (cycle.regeneration.counts != ANY_COUNT) | cycle.target.in_level
             return tuned_job(chain, cycle.busy_cycle(returning), self.run, tilt)
-        if traced:
-            return tuned_job(chain, cycle, self.run, tilt)
-        chain = chain.from_first_arrival(self.run.check)
-        heights = escape_heights(chain, self.run)
-        if np.isfinite(heights).any():
-            return escaping_job(chain, heights, self.run)
-        job = tuned_job(chain, cycle, self.run, tilt)
-        is_faint = max(network.loads.max() for network in phases_of(self.model)) < FAINT_LOAD
-        if (
-            is_faint
-            and self.model.size > 1
-            and (max(self.model.servers) > 1 or np.isfinite(cycle.binding_capacity).any())
-        ):
-            note = "At loads this light, splitting can overlook a way to overflow, and come out too low."
-            return replace(job, warnings=(*job.warnings, note))
-        return job
+        chain = chain if traced else chain.from_first_arrival(self.run.check)
+        # Escapes are not very rare, so splitting by the level alone will do.
+        return tuned_job(chain, cycle, self.run, tilt) if attempt is cycle else flat_job(chain, self.run)
 
     def regeneration(self, counts: Ints, phases: Ints, returning: Flags) -> Regeneration | None:
         """Every state regenerates. Return the commonest, or if none stands out, each coordinate's commonest value."""

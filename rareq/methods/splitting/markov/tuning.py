@@ -94,6 +94,12 @@ class Pilots:
         return loop, np.concatenate(parts)
 
 
+def flat_job(chain: JumpChain, run: Run) -> Job:
+    """Return splitting by the level alone."""
+    pilots = Pilots(chain, run, GROWTH * FIRST_PILOT)
+    return markov_job(pilots.trial(ImportanceFunction.flat(chain.moves), tilted=False).tables)
+
+
 def tuned_job(chain: JumpChain, cycle: Cycle, run: Run, tilt: bool | None) -> Job:
     """Return the best splitting of a chain that can be found, among importance functions for the attempt `cycle`."""
     moves, sets = chain.moves, phase_sets(switching_of(chain.model), cycle.phase)

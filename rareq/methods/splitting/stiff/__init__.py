@@ -1,0 +1,5 @@
+"""Splitting for stiff models, with an importance function from a lumped chain."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
