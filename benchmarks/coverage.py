@@ -1,93 +1,80 @@
-"""How often does the 95% interval of a default call hold the exact value?
+"""How often does a 95% interval hold the exact value, on seeded models that are small enough to solve?
 
-Where "auto" would solve a case exactly there is nothing to cover, so here it is made to simulate, as it does on a
-network that is too large to solve. Each run stops on its relative error, as a user's does.
+Exact solves are switched off for the runs, so that every model is simulated, as one that is too large to solve would
+be. Each run stops on its relative error, as a user's does.
 """
 
 import argparse
 import math
 import statistics
-from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from typing import Any
 
-from common import describe_machine, never_solve, print_table
+import ordinary
+import stiff
+from common import describe_machine, distance, never_solve, print_table
 
 import rareq
-from rareq import Deterministic, Erlang, Hyperexponential, Modulated, Network, Overflow, parallel, tandem
+from rareq.methods.splitting.stiff import binning
 
-MESH = Network([1, 0.5, 0], [4, 3.5, 3], [[0, 0.5, 0.3], [0.1, 0, 0.5], [0.2, 0.1, 0]])
-FINITE_MESH = Network(MESH.arrivals, MESH.services, MESH.routing, capacities=[14, 16, 18])
-SWITCHING = [[0, 0.1], [0.2, 0]]
-BURSTY = Modulated([tandem(0.1, [0.5, 0.4]), tandem(0.3, [0.45, 0.5])], SWITCHING)
-BURSTY_QUEUE = Modulated([tandem(rate, [1], capacities=25) for rate in (0.2, 1.1)], SWITCHING)
+GENERATORS = {"stiff": stiff.expression, "ordinary": ordinary.expression}
+SOLVE_SECONDS = 3
 
 
-def chance(network: Any, level: Any, **event: Any) -> Callable[..., rareq.Estimate]:
-    return partial(rareq.estimate, Overflow(network, level, **event))
+def prepare(is_coarse: bool) -> None:
+    never_solve()
+    if is_coarse:
+        binning.LADDER[:] = [(most, detail) for most, detail in binning.LADDER if detail > 1]
 
 
-CASES: dict[str, Callable[..., rareq.Estimate]] = {
-    "one queue, load 0.5": chance(tandem(1, [2]), 100),
-    "tandem, load 1e-6": chance(tandem(1e-6, [1, 1.5]), 20),
-    "tandem with feedback": chance(Network([1, 0], [4, 2], [[0, 1], [0.1, 0]]), 100),
-    "tandem, tied": chance(tandem(1, [2, 2]), 100),
-    "tandem, load 0.95": chance(tandem(0.95, [1.2, 1]), 300),
-    "second node behind a bottleneck": chance(tandem(0.3, [0.33, 0.37]), 50, nodes=[1]),
-    "2 tied queues": chance(parallel([0.15] * 2, [0.35] * 2), 100),
-    "4 tied queues": chance(parallel([0.05] * 4, [0.2] * 4), 25),
-    "4 tied queues, hardly rare": chance(parallel([0.7] * 4, [1] * 4), 45),
-    "feedback, total": chance(MESH, 40),
-    "feedback, a level for each node": chance(MESH, [20, 25, 30]),
-    "several servers and a delay": chance(tandem(3, [1, 0.5, 2], servers=[5, math.inf, 2]), 100),
-    "finite buffer, own start": chance(tandem(1, [2, 3], capacities=[9, None]), 30, nodes=[1], start=[4, 2]),
-    "last buffer until it empties": chance(tandem(1, [4, 2]), 50, nodes=[1], start=[1, 1], until_empty=[1]),
-    "overloaded": chance(tandem(1, [0.9, 2]), 20),
-    "modulated tandem": chance(BURSTY, 30),
-    "2 shortest queues": chance(rareq.shortest_queue(1.1, [1, 1.3]), 40),
-    "M/D/1": chance(tandem(1, [Deterministic(0.5)]), 20),
-    "Erlang tandem": chance(tandem(1, [Erlang(2, 0.3), Erlang(2, 0.6)]), 20),
-    "hyperexponential arrivals": chance(tandem(Hyperexponential([0.3, 0.7], [2, 0.5]), [2]), 30),
-    "time, feedback": partial(rareq.mean_time_to_overflow, Overflow(MESH, 40)),
-    "time, hardly rare": partial(rareq.mean_time_to_overflow, Overflow(tandem(1, [2, 2]), 10)),
-    "time, modulated": partial(rareq.mean_time_to_overflow, Overflow(BURSTY_QUEUE, 20)),
-    "loss, feedback": partial(rareq.loss_probability, FINITE_MESH),
-    "loss, Erlang B": partial(rareq.loss_probability, Network([10], [1], servers=30, capacities=30)),
-    "loss, modulated": partial(rareq.loss_probability, BURSTY_QUEUE),
-}
-
-
-def run(name: str, seed: int) -> rareq.Estimate:
-    return CASES[name](rng=seed, progress=False)
+def run(kind: str, arguments: argparse.Namespace, seed: int) -> tuple[rareq.Estimate, float] | None:
+    """Return a run and its distance from the truth; None if no solve is quick, or the event is not rare."""
+    overflow = stiff.build(GENERATORS[kind](seed))
+    try:
+        truth = rareq.estimate(overflow, method="exact", max_seconds=SOLVE_SECONDS, progress=False)
+    except rareq.TooLargeError:
+        return None
+    if not (truth.converged and -math.inf < truth.log10 < -2):
+        return None
+    options = {"relative_error": 0.03, "max_seconds": 5, "rng": seed, "progress": False}
+    result = rareq.estimate(overflow, method=arguments.method, **options)
+    return result, distance(result, truth)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=400)
-    parser.add_argument("--only", default="", help="run the cases whose name contains this")
+    parser.add_argument("--models", type=int, default=1_000, help="of each kind")
+    parser.add_argument("--first-seed", type=int, default=7_000_000)
+    parser.add_argument("--method", default="splitting", help="such as auto")
+    parser.add_argument("--coarse", action="store_true", help="lump as for a large model, with no bins that are states")
     arguments = parser.parse_args()
     describe_machine()
-    rows, pooled, coverages = [], [], []
-    with ProcessPoolExecutor(initializer=never_solve) as pool:
-        for number, (name, case) in enumerate(CASES.items()):
-            if arguments.only not in name:
-                continue
-            truth = case(method="exact").value
-            seeds = range(number * 10**6, number * 10**6 + arguments.seeds)
-            runs = list(pool.map(partial(run, name), seeds, chunksize=10))
-            distances = [(one.value - truth) / one.standard_error for one in runs]
-            coverages.append(
-                statistics.mean(low <= truth <= high for low, high in map(rareq.Estimate.confidence_interval, runs))
-            )
-            pooled += distances
-            methods = ", ".join(sorted({one.method for one in runs}))
-            warned, seconds = sum(bool(one.warnings) for one in runs), statistics.median(one.seconds for one in runs)
-            figures = [f"{coverages[-1]:.1%}", f"{statistics.mean(distances):+.2f}", warned, f"{seconds * 1e3:.0f} ms"]
-            rows.append([name, f"{truth:.3g}", methods, *figures])
-    print_table(["case", "exact", "method", "covered", "mean z", "warned", "time"], rows)
-    print(f"Least coverage {min(coverages):.1%} (target 92%).", end=" ")
-    print(f"Pooled bias {statistics.mean(pooled):+.3f} standard errors (target 0.2).")
+    rows = []
+    with ProcessPoolExecutor(initializer=prepare, initargs=(arguments.coarse,)) as pool:
+        for kind in GENERATORS:
+            runs, seed = {}, arguments.first_seed
+            while missing := arguments.models - len(runs):
+                seeds, seed = range(seed, seed + missing), seed + missing
+                results = pool.map(partial(run, kind, arguments), seeds)
+                runs |= {seed: result for seed, result in zip(seeds, results, strict=True) if result}
+            unwarned = {seed: z for seed, (result, z) in runs.items() if not result.warnings}
+            for seed, z in unwarned.items():
+                if abs(z) > 4:
+                    print(f"{z:+.1f} standard errors off, with no warning: {GENERATORS[kind](seed)}, seed {seed}\n")
+            distances = list(unwarned.values())
+            shares = [len(distances) / len(runs), statistics.mean(abs(z) < 1.96 for z in distances)]
+            off = [sum(abs(z) > bound for z in distances) for bound in (4, 6)]
+            seconds = statistics.median(result.seconds for result, _ in runs.values())
+            figures = [
+                *(f"{share:.1%}" for share in shares),
+                *off,
+                f"{statistics.mean(distances):+.2f}",
+                f"{seconds:.2f} s",
+            ]
+            rows.append([kind, f"{len(runs):,}", *figures])
+    print_table(
+        ["models", "runs", "unwarned", "covered", "4 errors off", "6 errors off", "mean z", "median time"], rows
+    )
 
 
 if __name__ == "__main__":

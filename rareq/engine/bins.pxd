@@ -21,15 +21,15 @@ cdef struct Slot:  # A row of `numbering`'s table. A free one has a negative num
 cdef struct Binning:
     const Axis *axes
     Py_ssize_t count
-    int64_t leader_cap, rest_cap
+    int64_t sum_cap, leader_cap, rest_cap
     bint rest_in_octaves, rest_has_leader
 
 
 cdef inline Binning binning_of(bins) except *:
     """The caller keeps `bins` alive."""
     return Binning(
-        <const Axis *>address(bins.axes), len(bins.axes), bins.leader_cap, bins.rest_cap, bins.rest_in_octaves,
-        bins.rest_has_leader,
+        <const Axis *>address(bins.axes), len(bins.axes), bins.sum_cap, bins.leader_cap, bins.rest_cap,
+        bins.rest_in_octaves, bins.rest_has_leader,
     )
 
 
@@ -57,6 +57,7 @@ cdef inline uint64_t bin_code(const Binning *binning, const int64_t *x) noexcept
         leads = value + axis.lead > best
         best, leader = value + axis.lead if leads else best, k + 1 if leads else leader
         leader_value = value if leads else leader_value
+    total = min(total, binning.sum_cap)
     rest = min(rest - leader_value * binning.rest_has_leader, binning.rest_cap)
     if binning.rest_in_octaves:
         while rest:

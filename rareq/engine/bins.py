@@ -13,7 +13,7 @@ class Bins(NamedTuple):
     """Two states share a bin if they agree on each of these:
 
     - every coordinate, up to its `cap`;
-    - the sum of the coordinates that are `in_sum`;
+    - the sum of the coordinates that are `in_sum`, up to `sum_cap`;
     - which node leads, by having the largest count plus `lead` if that is positive, and its count up to `leader_cap`;
     - the sum of those `in_rest`, up to `rest_cap`, or its number of binary digits.
 
@@ -21,6 +21,7 @@ class Bins(NamedTuple):
     """
 
     axes: Ints  # Rows of (coordinate, slow_cap, cap, lead, in_sum, in_rest, multiplier).
+    sum_cap: int
     leader_cap: int
     rest_cap: int
     rest_in_octaves: bool
@@ -36,10 +37,10 @@ class Bins(NamedTuple):
         """Return, for each state, numbers that depend on its bin alone and that a move changes by about 1."""
         coordinate, _, cap, lead, in_sum, in_rest, _ = self.axes.T
         values = states[:, coordinate]
-        leading = (values + lead).max(axis=1, initial=0) * (self.leader_cap > 0)
+        leading = np.minimum((values + lead).max(axis=1, initial=0), self.leader_cap)
         rest = np.minimum(values @ in_rest - leading * self.rest_has_leader, self.rest_cap)
         rest = np.frexp(rest)[1] if self.rest_in_octaves else rest
-        return np.column_stack([np.minimum(values, cap), values @ in_sum, leading, rest])
+        return np.column_stack([np.minimum(values, cap), np.minimum(values @ in_sum, self.sum_cap), leading, rest])
 
 
 def multipliers(count: int) -> Ints:

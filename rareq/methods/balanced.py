@@ -1,5 +1,6 @@
 """Balanced likelihood ratios. The rules are in `engine/lanes/balanced.pxi`."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
@@ -18,6 +19,11 @@ from rareq.theory.tandem import is_tandem
 
 BOOSTED_SHARE = 0.5
 """The thesis's floor on a boosted transfer's share of the probability that the departure leaves."""
+LONG_TANDEM_LEVEL = 5
+"""In a longer tandem, customers who start upstream have no likelihood ratios to cancel, and the weights spread with
+the level. With the rates 5, 4 and 2, most runs at level 15 are dozens of standard errors low."""
+TIE, TIED_LEVEL = 0.05, 50
+"""So they spread where two nodes have rates this close: at level 60, one run in six is three errors low."""
 
 
 @dataclass(frozen=True)
@@ -56,4 +62,12 @@ class Balanced(Method):
         # The thesis's text boosts the transfer only if first < second. Its tables also do at a tie, if finite.
         boosted = first < second or (first == second and np.isfinite(capacity))
         table = np.array([arrival / (arrival + second), BOOSTED_SHARE * boosted, (first <= second) / capacity])
-        return lanes_job(overflow, moves, Kernel.BALANCED, table)
+        job, level = lanes_job(overflow, moves, Kernel.BALANCED, table), cycle_of(overflow).target.total
+        start = cycle_of(overflow).start
+        if len(start) > 2 and level > LONG_TANDEM_LEVEL and (start[:-1].any() or not start[-1]):
+            reason = "beyond two nodes it is made for a start with one customer, at the last node"
+        elif abs(math.log(first / second)) < TIE and np.isinf(capacity) and level > TIED_LEVEL:
+            reason = "the two nodes are nearly tied"
+        else:
+            return job
+        return replace(job, warnings=(f"This method's weights may have a heavy tail: {reason}.",))

@@ -19,6 +19,9 @@ class Method(ABC):
     unproven: ClassVar[bool] = False
     """Whether no theory speaks for its variance, so that it is checked exactly wherever that is cheap."""
 
+    handles_stiffness: ClassVar[bool] = False
+    """Whether its error bar holds, or it warns by itself, where time scales lie far apart."""
+
     def misfit(self, overflow: Overflow) -> str | None:
         """Return why the method cannot answer this event, as a clause such as "it needs a tandem"; None if it can."""
         return unsupported(overflow.network, self.supports) or self.why_not(overflow)

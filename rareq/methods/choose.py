@@ -21,8 +21,8 @@ from rareq.methods.parekh_walrand import ParekhWalrand
 from rareq.methods.reversal import Reversal, first_entry_guess
 from rareq.methods.reversal.long_run import ReversalPlan
 from rareq.methods.splitting import Splitting
-from rareq.methods.splitting.long_run import GLANCE_SECONDS, HittingTime, LongRun
-from rareq.methods.trust import vetted
+from rareq.methods.splitting.long_run import GLANCE_SECONDS, RARE, HittingTime, LongRun
+from rareq.methods.trust import prepared, vetted
 from rareq.model.overflow import Overflow, cycle_of
 from rareq.run.measurement import MIN_CYCLES, Measurement, cycles_wanted
 from rareq.run.run import Run
@@ -128,7 +128,7 @@ def probability_offers(overflow: Overflow, exact: ExactSolve, run: Run) -> Itera
     for method in RIVALS:
         job = None
         with suppress(TooLargeError, UnsupportedError):
-            job = None if method.misfit(overflow) else method.prepare(overflow, run)
+            job = None if method.misfit(overflow) else prepared(method, overflow, run)
         if job and not job.warnings:
             yield offer(method, job, _timed(job, run, is_plain=isinstance(method, Crude)))
     job = Splitting().prepare(overflow, run)
@@ -140,8 +140,12 @@ def rate_offers(long_run: LongRun, plan: Callable[[], ReversalPlan | None], exac
     yield from _reversal_offers(plan, exact)
     yield Offer("crude", long_run.plain_seconds(GLANCE_SECONDS), long_run.plain_rate)
     yield from exact.within(SLOW_SOLVE)
-    seconds = long_run.splitting_seconds()
-    yield Offer("splitting", seconds, long_run.regenerative_rate)
+    if long_run.needs_anchors and (anchored := long_run.anchored()):
+        seconds = sum(_timed(job, long_run.run) for job in anchored[1:]) / RARE**2
+        yield Offer("splitting", min(seconds, LAST_RESORT), lambda: long_run.ratio(*anchored[1:]))
+    else:
+        seconds = long_run.splitting_seconds()
+        yield Offer("splitting", seconds, long_run.regenerative_rate)
     plain_seconds = long_run.plain_seconds(min(seconds / 10, LONG_PILOT_SECONDS))
     yield Offer("crude", min(plain_seconds, LAST_RESORT), long_run.plain_rate)
 
@@ -152,9 +156,7 @@ def time_offers(hitting: HittingTime, plan: Callable[[], ReversalPlan | None], e
     yield from exact.within(SLOW_SOLVE)
     if hitting.is_quick:
         yield Offer("crude", 0.0, hitting.waited)
-    if hitting.long_run:
-        yield Offer("splitting", hitting.long_run.splitting_seconds(), hitting.regenerative)
-    yield Offer("crude", LAST_RESORT, hitting.waited)
+    yield Offer("splitting", 0.0, hitting.split)
 
 
 def _reversal_offers(make_plan: Callable[[], ReversalPlan | None], exact: ExactSolve) -> Iterator[Offer]:

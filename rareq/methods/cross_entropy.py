@@ -13,7 +13,7 @@ from rareq.engine.lanes.tables import Kernel
 from rareq.methods.base import Method
 from rareq.methods.tabulated import factor_job, factors_of, too_large_to_tabulate
 from rareq.model import checks
-from rareq.model.features import MARKOV, Features
+from rareq.model.features import CAPACITIES, MARKOV, Features, has_only
 from rareq.model.moves import Moves, moves_of
 from rareq.model.overflow import Overflow, cycle_of
 from rareq.run.run import Run
@@ -89,9 +89,15 @@ class CrossEntropy(Method):
             loop, _ = run.rehearse(factor_job(stage, moves, learner.table, Kernel.TRAINING), CYCLES, MAX_MOVES)
             learner.learn(loop.transition_weights)  # type: ignore[attr-defined]
         job = factor_job(overflow, moves, learner.table)
-        if learner.known[learner.parents != np.arange(len(learner.known))].all():
+        cycle = cycle_of(overflow)
+        is_plain = has_only(overflow.network, frozenset({CAPACITIES})) and np.isinf(cycle.binding_capacity).all()
+        if not learner.known[learner.parents != np.arange(len(learner.known))].all():
+            reason = "training saw too little of some states"
+        elif not (is_plain and cycle.is_busy_cycle and cycle.target.in_level.all()):
+            reason = "its classes of states are made for the busy cycle of single servers that all count"
+        else:
             return job
-        return replace(job, warnings=("Training saw too little of some states, so the variance may be far larger.",))
+        return replace(job, warnings=(f"The variance may be far larger than it shows: {reason}.",))
 
 
 class _Learner:

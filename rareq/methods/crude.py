@@ -20,6 +20,7 @@ class Crude(Method):
 
     name: ClassVar[str] = "crude"
     supports: ClassVar[Features] = MARKOV | ANY_TIMES | {DEADLINE}
+    handles_stiffness: ClassVar[bool] = True  # No result is above 1, and the error allows for one more of that size.
 
     def prepare(self, overflow: Overflow, run: Run) -> Job:
         model, tilt = overflow.network, None

@@ -62,11 +62,19 @@ class KroeseNicola(Method):
                 :, *(slice(int(top) // 2 + 1 if c else None) for top, c in zip(followed, truncated, strict=True))
             ]
         job = factor_job(overflow, moves, factors[..., None, :])
-        climbs_at_once = tandem is not None and tandem.second < tandem.first
-        if cycle.until_empty[:-1].any() or (truncated.any() and not cycle.start[-1] and not climbs_at_once):
-            reason = "This tilt may have infinite variance: it takes no account of the last node being empty."
-            return replace(job, warnings=(reason,))
-        return job
+        reason = _variance_warning(moves, cycle, tandem, bool(truncated.any()))
+        return replace(job, warnings=(f"This tilt may have infinite variance: {reason}.",)) if reason else job
+
+
+def _variance_warning(moves: Moves, cycle: Cycle, tandem: Tandem | None, is_truncated: bool) -> str | None:
+    """Say why the tilt is unsafe. It is safe where the last buffer is Markov-additive for the whole attempt."""
+    if moves.servers[-1] > 1:
+        return "it takes no account of the last node's idle servers"
+    climbs_at_once = tandem is not None and tandem.second < tandem.first
+    waits = not cycle.start[-1] and (len(moves.base) > 1 or (is_truncated and not climbs_at_once))
+    if waits or cycle.until_empty[:-1].any():
+        return "it takes no account of the last node being empty"
+    return None
 
 
 def _followed(moves: Moves, cycle: Cycle) -> Floats:

@@ -84,6 +84,9 @@ class NicolaZaburnenko(Method):
                 f"With so few layers the variance may be infinite; {advised.astype(int).tolist()} would be chosen."
             )
             return replace(job, warnings=(warning,))
+        if not (cycle.target.in_level & cycle.until_empty)[arrivals > 0].all():
+            warning = "This tilt may have infinite variance: it is made for queues that all count, until all are empty."
+            return replace(job, warnings=(warning,))
         return job
 
 

@@ -56,6 +56,8 @@ def _variance_warning(network: Network, cycle: Cycle, ranked: list[Bottleneck]) 
         return "it takes no account of finite buffers"
     if cycle.start.sum() > 1 and network.size > 1:
         return "it takes no account of the customers in `start`"
+    if not cycle.until_empty[network.throughputs > 0].all():
+        return "it is made for an attempt that lasts until the whole network is empty"
     if min(network.servers[first.node], first.level) > 1:
         return f"it takes no account of the idle servers at {name}"
     rivals = [

@@ -17,6 +17,7 @@ from rareq.methods.reversal import Reversal
 from rareq.model.overflow import Overflow, cycle_of
 from rareq.run.measurement import Measurement
 from rareq.run.run import Run
+from rareq.theory.stiffness import overlooking, stiffness_of
 
 CHECK_SECONDS = 1.5
 """The most nominal time spent on solving for a doubtful tilt's exact variance: less than an ordinary run."""
@@ -25,6 +26,18 @@ DOMINATED = 0.1
 UNDERSTATED = 2.0
 """How many times the variance that a run saw the exact one may be. The true error is then at most 1.4 times
 the one shown."""
+
+
+def prepared(method: Method, overflow: Overflow, run: Run) -> Job:
+    """Return a method's job. No tilt is known to be safe on a stiff model, so there each has a warning."""
+    job = method.prepare(overflow, run)
+    if (
+        method.handles_stiffness
+        or isinstance(method, Reversal)
+        or not (stiffness := stiffness_of(overflow.network, cycle_of(overflow)))
+    ):
+        return job
+    return job if stiffness.is_faint else replace(job, warnings=(*job.warnings, overlooking(str(stiffness))))
 
 
 def checked(measurement: Measurement) -> Measurement:

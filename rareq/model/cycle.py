@@ -85,8 +85,9 @@ class Cycle:
     stops_at_target: bool = True
     regeneration: Regeneration | None = None  # It stops on coming to this state ...
     is_regenerative: bool = False  # ... and if this is set, it also begins there, at such a moment.
-    warm_up: float = 0.0  # Rewards accrue, and the target stops it, only after a time drawn uniformly between 3/4 and 5/4 of this ...
-    duration: float = math.inf  # ... and it stops this long after that.
+    # Rewards accrue, and the target stops it, only after a time drawn uniformly between 3/4 and 5/4 of `warm_up`.
+    warm_up: float = 0.0
+    duration: float = math.inf  # It stops this long after that.
     rewards: Rewards = Rewards(terminal=1.0)  # noqa: RUF009
     phase_law: Floats | None = None  # If given, the first phase is drawn from it.
 

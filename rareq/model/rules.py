@@ -133,6 +133,16 @@ class Coordinates:
                 logs[row] += log
         return states, logs
 
+    def restaged(self, states: Ints) -> Ints:
+        """Return states whose counts have been changed, with as many servers in their stages as are then busy."""
+        states = states.copy()
+        for node, place in self.services.items():
+            stages, entries = states[:, place.first : place.first + len(place.stages.speeds)], place.stages.entries
+            busy = np.minimum(states[:, node], self.servers[node])
+            stages[stages.sum(axis=1) > busy] = 0
+            stages[:, max(entries, key=entries.__getitem__)] += busy - stages.sum(axis=1)
+        return states
+
     def rules(self, bounds: Floats, check: Callable[[], None] = lambda: None) -> Rules:
         """Return the rules when node i turns customers away at the count `bounds[i]`."""
         moves, rules = self.moves, Rules()

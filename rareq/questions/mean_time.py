@@ -80,9 +80,7 @@ class MeanTime(Question):
         if isinstance(method, Reversal):
             return time_plan(self.overflow, run).measure()
         hitting = HittingTime(simulator_for(self.model, run), self.cycle)
-        if isinstance(method, Splitting) and hitting.regenerates:
-            return hitting.regenerative(method.tilt)
-        return hitting.waited()
+        return hitting.split(method.tilt) if isinstance(method, Splitting) else hitting.waited()
 
     def offers(self, exact: ExactSolve, run: Run) -> Iterator[Offer]:
         if not self._stays_possible:

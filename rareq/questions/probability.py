@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,14 +11,21 @@ import numpy as np
 from rareq import reference
 from rareq.methods.base import Method
 from rareq.methods.choose import ExactSolve, Offer, probability_offers
-from rareq.methods.trust import vetted
+from rareq.methods.crude import Crude
+from rareq.methods.splitting import Splitting
+from rareq.methods.trust import prepared, vetted
+from rareq.model import rules
+from rareq.model.features import has_only
+from rareq.model.graph import reachable
 from rareq.model.network import Network
-from rareq.model.overflow import Overflow, checked_overflow, cycle_of, trivial_probability
+from rareq.model.overflow import Overflow, checked_overflow, cycle_of, trivial_probability, within
+from rareq.model.structure import links, upstream_of
 from rareq.questions.question import Question, ask
 from rareq.run.measurement import Measurement
 from rareq.run.result import Estimate
 from rareq.run.run import Run
 from rareq.theory.product_form import overload
+from rareq.theory.stiffness import stiffness_of
 
 
 def estimate(
@@ -106,8 +114,19 @@ class Probability(Question):
     def __init__(self, overflow: Overflow) -> None:
         self.overflow, self.model, self.cycle = overflow, overflow.network, cycle_of(overflow)
 
+    @cached_property
+    def part(self) -> Overflow:
+        """The event without the nodes that nobody reaches, or that can affect neither the level nor the failure."""
+        model, cycle = self.model, self.cycle
+        entries, edges = links(model, cycle.phase)
+        is_reached = reachable(edges, entries | (cycle.start > 0)) | cycle.target.in_level
+        matters = upstream_of(model, cycle.phase, cycle.target.in_level | (cycle.until_empty & is_reached)) & is_reached
+        return within(self.overflow, matters) if (cycle.until_empty & matters).any() else self.overflow
+
     def trivial(self) -> float | None:
         probability = trivial_probability(self.overflow)
+        if probability is None and self.part is not self.overflow:
+            probability = trivial_probability(self.part)
         return None if probability is None else 0.0 if probability else -math.inf
 
     def solve(self, run: Run, budget: float) -> float:
@@ -117,14 +136,21 @@ class Probability(Question):
         return method.misfit(self.overflow)
 
     def measure(self, method: Method, run: Run) -> Measurement:
-        job = method.prepare(self.overflow, run)
-        return vetted(run.measure(job), method, job, self.overflow, run)
+        # The papers' methods are stated for a whole network, and some have a parameter for each node.
+        overflow = self.part if isinstance(method, Splitting | Crude) else self.overflow
+        job = prepared(method, overflow, run)
+        return vetted(run.measure(job), method, job, overflow, run)
 
     def offers(self, exact: ExactSolve, run: Run) -> Iterator[Offer]:
-        return probability_offers(self.overflow, exact, run)
+        return probability_offers(self.part, exact, run)
 
     def unfinished(self, measurement: Measurement) -> Measurement:
         unbounded = ~self.cycle.target.in_level & np.isinf(self.cycle.binding_capacity)
         if isinstance(self.model, Network) and (reason := overload(self.model, unbounded)):
             return replace(measurement, warnings=(*measurement.warnings, f"Attempts may hardly ever end: {reason}."))
+        if not has_only(self.model, rules.SUPPORTS) and (stiffness := stiffness_of(self.model, self.cycle)):
+            note = (
+                f"With these times each path is followed through {stiffness}. Exponential or Erlang ones are quicker."
+            )
+            return replace(measurement, warnings=(*measurement.warnings, note))
         return measurement

@@ -50,8 +50,8 @@ class RateQuestion(Question):
         if isinstance(method, Reversal) and (plan := self.reversal_plan(run)):
             return plan.measure()
         self._long_run = long_run = LongRun(simulator_for(self.model, run), self.cycle)
-        if isinstance(method, Splitting) and long_run.period:
-            return long_run.regenerative_rate(method.tilt)
+        if isinstance(method, Splitting):
+            return long_run.split_rate(method.tilt)
         # A given number of cycles must stay cheap, and regenerative ones are far shorter than replications.
         if run.options.cycles and long_run.splitting_seconds() < long_run.replications_seconds():
             return long_run.regenerative_rate(splits=False)

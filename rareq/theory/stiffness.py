@@ -17,9 +17,9 @@ from rareq.model.modulated import Model, joins_shortest, phases_of, switching_of
 from rareq.model.nodes import label
 from rareq.model.structure import links, visited_phases
 
-STIFF = 10
-"""A part is slow if this many customers pass the busiest node while it does one thing. On random models, the tilts'
-error bars began to fail just above that."""
+STIFF, SLOW_NODE = 10, 5
+"""A part is slow, or rare, if this many customers pass the busiest node for each thing that it does; a node, for each
+service. On random models, the error bars of splitting by tilts began to fail just above these."""
 FAINT_LOAD = 0.01
 """Below this, one customer in another place changes the probability by more than a weight window can follow."""
 
@@ -28,6 +28,7 @@ class Stiffness(NamedTuple):
     """What makes a model stiff. It is false if nothing does."""
 
     causes: list[str]  # Each names one part.
+    is_faint: bool  # A light load is the only cause. That troubles a weight window, but not a tilt.
     slow_nodes: Flags
     slow_streams: Flags  # The nodes whose outside arrivals come seldom.
     long_services: Flags  # The nodes whose services have a rare long kind,
@@ -54,7 +55,7 @@ def stiffness_of(model: Model, cycle: Cycle) -> Stiffness:
     # With n servers busy a node's count forgets in about one stay, during which it makes some sqrt(n) net steps.
     busy = np.sqrt(np.minimum(model.servers, np.maximum(4 * flows / speeds, 1)))
     visits = np.linalg.inv(np.eye(model.size) - networks[0].routing_matrix).diagonal() if edges.any() else 1
-    slow_nodes = is_used & (others * visits / speeds > STIFF * busy)
+    slow_nodes = is_used & (others * visits / speeds > SLOW_NODE * busy)
     causes = [f"the slow services at {label(model.names, node)}" for node in np.flatnonzero(slow_nodes).tolist()]
 
     switching = switching_of(model)[visited]
@@ -65,16 +66,30 @@ def stiffness_of(model: Model, cycle: Cycle) -> Stiffness:
     long_gaps = np.array([_has_rare_branch(timing, pace) for timing in network.arrivals])
     for kind, nodes in (("services", long_services), ("gaps between arrivals", long_gaps)):
         causes += [f"the rare long {kind} at {label(model.names, node)}" for node in np.flatnonzero(nodes).tolist()]
-    if not joins_shortest(model) and is_used.sum() > 1:
+    slow_causes = len(causes)
+    if is_used.sum() > 1:
         loads = flows / speeds
         matters = cycle.target.in_level & (flows > 0)
-        is_shared = math.isfinite(cycle.target.total)
+        is_shared = math.isfinite(cycle.target.total) or joins_shortest(model)
         for node in np.flatnonzero(
             matters & ((loads.max(where=matters, initial=0) if is_shared else loads) < FAINT_LOAD)
         )[:1]:
             causes.append(f"the very light load at {label(model.names, node)}")
     streams = network.arrival_rates
-    return Stiffness(causes, slow_nodes, (streams > 0) & (STIFF * streams <= pace), long_services, long_gaps, speeds)
+    return Stiffness(
+        causes,
+        bool(causes) and not slow_causes,
+        slow_nodes,
+        (streams > 0) & (STIFF * streams <= pace),
+        long_services,
+        long_gaps,
+        speeds,
+    )
+
+
+def overlooking(parts: str) -> str:
+    """Return the warning for a method that may miss some slow or rare parts."""
+    return f"The run may have missed overflows by way of {parts}, and so be far too low whatever its variance."
 
 
 def _has_rare_branch(timing: Timing, pace: float) -> bool:

@@ -123,3 +123,46 @@ def test_a_run_that_saw_no_overflow_says_so():
 def test_a_run_in_which_every_cycle_overflowed_still_has_an_error():
     result = estimate(Overflow(tandem(1, [1e-5]), 3), method="crude", cycles=1_000, rng=1)
     assert (result.value, result.standard_error) == pytest.approx((1, 1e-3), rel=1e-9, abs=0)
+
+
+RARE_BURSTS = Overflow(rareq.Modulated([tandem(1, [3.33]), tandem(1.5, [3.33])], [[0, 5e-5], [0.01, 0]]), 22)
+UNSAFE = [
+    (RARE_BURSTS, "kroese-nicola"),
+    (RARE_BURSTS, "subsolution"),
+    (Overflow(tandem(35, [1], servers=50), 99), "kroese-nicola"),
+    (Overflow(tandem(1, [3.58, 1.68]), 34, until_empty=[0]), "parekh-walrand"),
+    (Overflow(parallel([0.8, 0.45], [2.35, 1.73]), 25, nodes=[0]), "nicola-zaburnenko"),
+    (Overflow(tandem(1, [3, 2.5, 2]), 25, nodes=[2], start=[1, 1, 1], until_empty=[2]), "balanced"),
+    (Overflow(tandem(1, [3, 2]), 12, nodes=[1], start=[5, 0]), "cross-entropy"),
+]
+
+
+@pytest.mark.parametrize(("overflow", "method"), UNSAFE)
+def test_a_tilt_warns_where_it_is_not_known_to_be_safe(overflow, method, monkeypatch):
+    monkeypatch.setattr(
+        rareq.methods.trust, "CHECK_SECONDS", 0
+    )  # As if the model were too large for an exact variance.
+    with pytest.warns(RareqWarning, match="may "):
+        estimate(overflow, method=method, cycles=1_000, rng=1)
+
+
+@pytest.mark.parametrize("overflow", [UNSAFE[0][0], UNSAFE[2][0], UNSAFE[5][0]])
+def test_and_auto_leaves_it_out(overflow):
+    result = estimate(overflow, cycles=2_000, rng=1)
+    assert result.method in ("splitting", "crude", "reversal")
+    assert_agrees(result, exact(overflow), error=0.1)
+
+
+@pytest.mark.parametrize("method", ["auto", "splitting", "crude"])
+def test_nodes_that_cannot_affect_the_answer_are_dropped(method, never_solve):
+    routing = [[0, 1, 0, 0, 0], [0, 0, 1, 0, 0], [0] * 5, [0] * 5, [1, 0, 0, 0, 0]]
+    network = rareq.Network([1, 0, 0, 9, 0], [2, 1e-6, rareq.Deterministic(3), 1, 5], routing)
+    options = {"method": method, "relative_error": 0.05, "rng": 1}
+    whole = estimate(Overflow(network, 6, nodes=[0], until_empty=[0]), **options)
+    assert whole == estimate(Overflow(tandem(1, [2]), 6), **options)
+
+
+def test_nodes_after_the_level_still_count_while_they_keep_the_attempt_alive(never_solve):
+    overflow = Overflow(tandem(1, [3, 1.5]), 5, nodes=[0])
+    assert exact(overflow).value > 2 / (3**5 - 1) * 1.5
+    assert_agrees(estimate(overflow, method="splitting", relative_error=0.004, rng=1), exact(overflow))

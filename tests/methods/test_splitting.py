@@ -51,7 +51,7 @@ def test_plain_splitting_is_unbiased():
     assert_agrees(estimate, 2 / (3**5 - 1))
 
 
-@pytest.mark.filterwarnings("ignore:It may have missed")
+@pytest.mark.filterwarnings("ignore:The run may have missed")
 @pytest.mark.parametrize("name", EVENTS)
 def test_the_importance_functions_from_theory_agree_with_it_too(name, never_lump):
     estimate = rareq.estimate(EVENTS[name], method=Splitting(), relative_error=0.004, rng=1)

@@ -86,7 +86,7 @@ def test_the_embedded_chain_against_stages(network, capacity):
         (Overflow(Network([Erlang(2, 2), 0.5], [2, 2], [[0, 1], [0, 0]]), 2), "splitting"),
     ],
 )
-def test_the_simulators_against_the_solver(overflow, method):
+def test_the_simulators_against_the_solver(overflow, method, never_lump):
     result = queue_tail(overflow, method=method, **FINE)
     assert result.events
     assert_agrees(result, math.exp(log_exact_tail(overflow)))

@@ -13,14 +13,15 @@ from libc.stdint cimport int64_t
 from libc.stdlib cimport free
 from libc.string cimport memcpy, memset
 
+from rareq.engine.bins cimport Slot, binning_of
 from rareq.engine.cycle cimport Protocol, elapse, open_window, protocol_of
 from rareq.engine.events.importance cimport weigh_terms
-from rareq.engine.events.laws cimport ABSENT, Kind, Law, Parameters, tilt_for
+from rareq.engine.events.laws cimport ABSENT, EXPONENTIAL, Kind, Law, Parameters, tilt_for
 from rareq.engine.events.moves cimport (
     EMPTIED, REACHED, STALLED, Outcome, Simulation, count, move, redraw, start_clock, start_deadline, start_service,
     stop_tilting,
 )
-from rareq.engine.events.state cimport EventClock, EventModel, Importance, Marks, Node
+from rareq.engine.events.state cimport Branch, EventClock, EventModel, Importance, Lumped, Marks, Node
 from rareq.engine.stack cimport Buffer, Change, Stack, Trace, keep, note, pop, push, reserve, taken
 from rareq.engine.stream cimport open_stream, uniform
 from rareq.engine.sums cimport Sums, as_tally, record
@@ -63,7 +64,7 @@ cdef class EventLoop:
     cdef Stack stack
     cdef Trace trace
     cdef list arrays  # Keeps alive what the pointers point to.
-    cdef Py_ssize_t fixed_bytes
+    cdef Py_ssize_t width, fixed_bytes
     cdef public double pause_at
     cdef int64_t cycles, finished, moves, truncated_cycles
     cdef bint running, in_cycle, traces, is_truncated
@@ -74,13 +75,14 @@ cdef class EventLoop:
         events, importance = tables
         self.arrays, self.cycles, self.traces, self.protocol = [], cycles, traces, protocol_of(events.cycle)
         self.sim.stream, self.pause_at = open_stream(seed), INFINITY
-        self.read_model(events)
+        self.read_model(events, 0 if importance.lumped is None else len(importance.lumped.branches))
         self.read_importance(importance, len(events.targets))
         cdef Py_ssize_t size = self.sim.model.size, terms = self.sim.importance.terms
-        self.sim.path.counts = <int64_t *>self.held(np.zeros(size + 2 * terms))
-        self.sim.path.log_terms = <double *>(self.sim.path.counts + size)
+        self.width = size if importance.lumped is None else importance.lumped.width
+        self.sim.path.counts = <int64_t *>self.held(np.zeros(self.width + 2 * terms))
+        self.sim.path.log_terms = <double *>(self.sim.path.counts + self.width)
         self.sim.path.shares = self.sim.path.log_terms + terms
-        self.fixed_bytes = 8 * (size + 2 * terms)
+        self.fixed_bytes = 8 * (self.width + 2 * terms)
         self.sim.scratch = <double *>self.held(np.zeros(size + 1))
         if not self.fit_clocks(events.first_clocks):
             raise MemoryError
@@ -96,7 +98,7 @@ cdef class EventLoop:
         self.arrays.append(array)
         return <void *><size_t>array.ctypes.data
 
-    cdef read_model(self, events):
+    cdef read_model(self, events, Py_ssize_t branches):
         cdef EventModel *model = &self.sim.model
         model.size, model.joins_shortest = len(events.nodes), events.joins_shortest
         model.total = events.cycle.target.total
@@ -104,7 +106,7 @@ cdef class EventLoop:
         model.first_route = <const int64_t *>self.held(events.first_route)
         model.targets = <const int64_t *>self.held(events.targets)
         model.chances = <const double *>self.held(events.chances)
-        model.laws = <Law *>self.held(np.zeros((2 * model.size + 1) * sizeof(Law) // 8 + 1))
+        model.laws = <Law *>self.held(np.zeros((2 * model.size + 1 + branches) * sizeof(Law) // 8 + 1))
         self.arrays.append(events.laws)
         cdef const int64_t[::1] kinds = events.laws.kinds, first = events.laws.first_row
         cdef const double[:, ::1] parameters = events.laws.parameters
@@ -127,6 +129,28 @@ cdef class EventLoop:
         importance.retilts = importance.tilted and importance.splits and importance.terms * routes <= RETILT_WORK
         self.passages = np.zeros((importance.thresholds + 1, 3))
         self.passages[:, 2] = -INFINITY
+        if table.lumped is not None:
+            self.read_lumped(table.lumped)
+
+    cdef read_lumped(self, table):
+        cdef Lumped *lumped = &self.sim.importance.lumped
+        cdef Law *laws = self.sim.model.laws
+        cdef Py_ssize_t k, source, sources = 2 * self.sim.model.size + 1
+        self.arrays.append(table)
+        self.sim.importance.is_lumped, self.sim.importance.retilts = True, False
+        lumped.binning, lumped.slots = binning_of(table.binning), <const Slot *>self.held(table.numbering)
+        lumped.mask, lumped.bins = len(table.numbering) - 1, len(table.log_g)
+        lumped.log_g, lumped.log_g_in_target = <const double *>self.held(table.log_g), table.log_g_in_target
+        lumped.most_rises = <const double *>self.held(table.most_rises)
+        lumped.branches = <const Branch *>self.held(table.branches)
+        first_branch = np.full(sources, -1, dtype=np.int64)
+        for k in range(len(table.branches)):
+            source = lumped.branches[k].source
+            first_branch[source] = k if first_branch[source] < 0 else first_branch[source]
+            laws[sources + k] = Law(EXPONENTIAL, 1, <const Parameters *>self.held(
+                np.array([1, laws[source].parameters[k - <Py_ssize_t>first_branch[source]].b])
+            ))
+        lumped.first_branch = <const int64_t *>self.held(first_branch)
 
     def advance(self, int64_t moves):
         cdef bint done = False
@@ -182,7 +206,7 @@ cdef class EventLoop:
         cdef EventClock *clock
         cdef Py_ssize_t node, k, size = sim.model.size, terms = sim.importance.terms
         memset(marks, 0, sizeof(Marks))
-        memset(sim.path.counts, 0, size * sizeof(int64_t))
+        memset(sim.path.counts, 0, self.width * sizeof(int64_t))
         memcpy(sim.path.log_terms, sim.importance.offsets, terms * sizeof(double))
         for node in range(size):
             if sim.model.nodes[node].start:
@@ -190,6 +214,7 @@ cdef class EventLoop:
                 count(sim, node, <int64_t>sim.model.nodes[node].start)
                 for k in range(terms):
                     sim.path.log_terms[k] += sim.importance.thetas[node * terms + k] * sim.path.counts[node]
+        marks.weighted |= sim.importance.is_lumped  # Even the first arrival may have to be a rare one.
         if marks.weighted:
             weigh_terms(&sim.importance, &sim.path)
         for node in range(size):
@@ -197,7 +222,8 @@ cdef class EventLoop:
                 start_clock(sim, size + node, 0)
             for k in range(<Py_ssize_t>min(sim.path.counts[node], sim.model.nodes[node].servers)):
                 start_service(sim, node)
-                if k and (self.protocol.warm_up or not self.protocol.stops_at_target):  # In a long run, servers are not in step.
+                # In a long run, servers are not in step.
+                if k and (self.protocol.warm_up or not self.protocol.stops_at_target):
                     clock = &sim.path.clocks[marks.clocks - 1]
                     clock.age = clock.left * uniform(&sim.stream)
                     clock.left -= clock.age

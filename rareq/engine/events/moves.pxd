@@ -8,9 +8,14 @@ from libc.math cimport fabs
 from libc.stdint cimport int64_t
 
 from rareq.engine.stream cimport Stream, uniform
-from rareq.engine.events.importance cimport draw_route, shift_terms, tilt_of
+from rareq.engine.events.importance cimport draw_branch, draw_route, mark_branch, shift_terms, tilt_of
 from rareq.engine.events.laws cimport EXPONENTIAL, FIXED, Law, draw_rest, log_mgf, log_survival_ratio
 from rareq.engine.events.state cimport UNDRAWN, EventClock, Importance, EventModel, Path
+
+
+cdef extern from *:
+    "#define FAR_OFF 0.25  /* A smaller error in log M(u) adds under 7% to the second moment of a move's weight. */"
+    const double FAR_OFF
 
 
 cdef enum Outcome:
@@ -29,9 +34,12 @@ cdef struct Simulation:
 
 
 cdef inline void start_clock(Simulation *sim, Py_ssize_t source, int64_t customer) noexcept nogil:
-    cdef double tilt = tilt_of(&sim.model, &sim.importance, &sim.path, source)
-    cdef double left = draw_rest(&sim.model.laws[source], tilt, 0, &sim.stream)
-    sim.path.clocks[sim.path.marks.clocks] = EventClock(left, 0, tilt, customer, <int>source, UNDRAWN)
+    cdef Py_ssize_t law = source
+    if sim.importance.is_lumped and sim.importance.lumped.first_branch[source] >= 0:
+        law = draw_branch(&sim.model, &sim.importance, &sim.path, source, &sim.stream)
+    cdef double tilt = tilt_of(&sim.model, &sim.importance, &sim.path, source, law)
+    cdef double left = draw_rest(&sim.model.laws[law], tilt, 0, &sim.stream)
+    sim.path.clocks[sim.path.marks.clocks] = EventClock(left, 0, tilt, customer, <int>source, UNDRAWN, <int>law)
     sim.path.marks.clocks += 1
 
 
@@ -55,7 +63,7 @@ cdef inline EventClock remove_clock(Path *path, Py_ssize_t index) noexcept nogil
 
 cdef inline double unrung(const EventModel *model, const EventClock *clock) noexcept nogil:
     """Return what the log weight lacks for a clock that is known only to outlast its age."""
-    return clock.tilt * clock.age + log_survival_ratio(&model.laws[clock.source], clock.tilt, clock.age)
+    return clock.tilt * clock.age + log_survival_ratio(&model.laws[clock.law], clock.tilt, clock.age)
 
 
 cdef inline void stop_tilting(Simulation *sim) noexcept nogil:
@@ -73,24 +81,35 @@ cdef inline void redraw(Simulation *sim) noexcept nogil:
     cdef Py_ssize_t k
     for k in range(sim.path.marks.clocks):
         clock = &sim.path.clocks[k]
-        if sim.model.laws[clock.source].kind != FIXED:
-            clock.left = draw_rest(&sim.model.laws[clock.source], clock.tilt, clock.age, &sim.stream)
+        if sim.model.laws[clock.law].kind != FIXED:
+            clock.left = draw_rest(&sim.model.laws[clock.law], clock.tilt, clock.age, &sim.stream)
 
 
 cdef inline void retilt(Simulation *sim) noexcept nogil:
-    """Give each exponential clock the tilt of the present state. Having no memory, it can start again."""
+    """Give each exponential clock the tilt of the present state. Having no memory, it can start again.
+
+    A lumped g changes its slope from bin to bin, so there a clock of any law is redrawn once its tilt is far off.
+    """
     cdef EventClock *clock
     cdef Law *law
-    cdef Py_ssize_t k, source = -1
+    cdef Py_ssize_t k, last = -1
     cdef double tilt = 0
     for k in range(sim.path.marks.clocks):
         clock = &sim.path.clocks[k]
-        law = &sim.model.laws[clock.source]
+        law = &sim.model.laws[clock.law]
         if law.kind == EXPONENTIAL:
-            if clock.source != source:
-                source, tilt = clock.source, tilt_of(&sim.model, &sim.importance, &sim.path, clock.source)
+            if clock.law != last:
+                last, tilt = clock.law, tilt_of(&sim.model, &sim.importance, &sim.path, clock.source, clock.law)
             clock.left *= (law.parameters.b - clock.tilt) / (law.parameters.b - tilt)
             clock.tilt = tilt
+        elif sim.importance.is_lumped and clock.source < 2 * sim.model.size:
+            last, tilt = -1, tilt_of(&sim.model, &sim.importance, &sim.path, clock.source, clock.law)
+            if fabs(log_mgf(law, tilt) - log_mgf(law, clock.tilt)) > FAR_OFF:
+                sim.path.marks.log_weight += unrung(&sim.model, clock)
+                clock.tilt = tilt
+                sim.path.marks.log_weight -= unrung(&sim.model, clock)
+                if law.kind != FIXED:
+                    clock.left = draw_rest(law, tilt, clock.age, &sim.stream)
 
 
 cdef inline Py_ssize_t wait(Simulation *sim) noexcept nogil:
@@ -108,13 +127,13 @@ cdef inline Py_ssize_t wait(Simulation *sim) noexcept nogil:
         tilts += clocks[k].tilt
     sim.path.marks.log_weight -= tilts * pause
     sim.pause = pause
-    if laws[clocks[first].source].kind != FIXED:
+    if laws[clocks[first].law].kind != FIXED:
         return first
     # Fixed times that differ by rounding alone, as 0.1 + 0.2 and 0.3 do, are due together.
-    longest = laws[clocks[first].source].parameters.a
+    longest = laws[clocks[first].law].parameters.a
     for k in range(sim.path.marks.clocks):
-        if laws[clocks[k].source].kind == FIXED and clocks[k].left <= 1e-12 * (longest + clocks[k].age):
-            length = laws[clocks[k].source].parameters.a
+        if laws[clocks[k].law].kind == FIXED and clocks[k].left <= 1e-12 * (longest + clocks[k].age):
+            length = laws[clocks[k].law].parameters.a
             if clocks[k].left <= 1e-6 * length:
                 clocks[k].left = 0
                 due += 1
@@ -217,7 +236,8 @@ cdef inline Outcome move(Simulation *sim) noexcept nogil:
     cdef int64_t present, leaving = 0
     cdef bint queued = False
     cdef double raw_log_g
-    path.marks.log_weight += log_mgf(&model.laws[clock.source], clock.tilt)
+    path.marks.log_weight += log_mgf(&model.laws[clock.law], clock.tilt)
+    mark_branch(model, &sim.importance, path, clock.law, -1)
     if clock.customer:  # A customer's service and deadline end together, whichever rang.
         for k in range(path.marks.clocks):
             if path.clocks[k].customer == clock.customer:
@@ -268,4 +288,6 @@ cdef inline Outcome move(Simulation *sim) noexcept nogil:
             start_deadline(sim)
         if path.counts[target] <= model.nodes[target].servers:
             start_service(sim, target)
+    if sim.importance.is_lumped and path.marks.weighted:
+        retilt(sim)
     return outcome

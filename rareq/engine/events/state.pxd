@@ -1,7 +1,8 @@
 """What the loop reads, and the state of one path. `tables.py` explains the arrays."""
 
-from libc.stdint cimport int64_t
+from libc.stdint cimport int64_t, uint64_t
 
+from rareq.engine.bins cimport Binning, Slot
 from rareq.engine.cycle cimport Window
 from rareq.engine.events.laws cimport Law
 
@@ -18,12 +19,28 @@ cdef struct EventModel:
     # Node `size` is the outside. Source i is node i's service, size + i its arrivals, and 2 * size the deadline.
     Py_ssize_t size
     const Node *nodes
-    Law *laws
+    Law *laws  # For each source, and then for each branch.
     const int64_t *first_route
     const int64_t *targets
     const double *chances
     double total
     bint joins_shortest, has_deadline
+
+
+cdef struct Branch:
+    int64_t source, coordinate, amount
+
+
+cdef struct Lumped:  # As in `LumpedImportance`.
+    Binning binning
+    const Slot *slots
+    uint64_t mask
+    Py_ssize_t bins
+    const double *log_g
+    double log_g_in_target
+    const double *most_rises
+    const Branch *branches
+    const int64_t *first_branch  # For each source; negative if it has none.
 
 
 cdef struct Importance:
@@ -35,13 +52,15 @@ cdef struct Importance:
     const double *threshold_log_g
     double origin, spacing
     double slight  # A change of log g that is small beside what one customer can make.
-    bint tilted, retilts, splits
+    bint tilted, retilts, splits, is_lumped
+    Lumped lumped
 
 
 cdef struct EventClock:
     double left, age, tilt
     int64_t customer  # Which customer of a node with a deadline it belongs to.
     int source, target  # A target is drawn when the clock is due.
+    int law  # Its source's, or that of the branch that was drawn.
 
 
 cdef struct Marks:  # The part of a path that has a fixed size.

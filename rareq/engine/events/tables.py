@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rareq.arrays import Floats, Ints
+from rareq.engine.bins import Bins
 from rareq.errors import TooLargeError
 from rareq.model.cycle import Cycle
 from rareq.model.deadline import DeadlineTandem
@@ -83,6 +84,22 @@ class EventTables(NamedTuple):
         )
 
 
+class LumpedImportance(NamedTuple):
+    """An importance function that is a table over bins. A state has the counts first, and `width` numbers in all."""
+
+    binning: Bins
+    numbering: Ints
+    width: int
+    log_g: Floats  # By bin.
+    log_g_in_target: float
+    most_rises: (
+        Floats  # For each source whose time is not exponential, the largest change of log g that it is tilted for.
+    )
+    # A row (source, coordinate, amount) for each branch of some hyperexponential times, in the order of their `Laws`.
+    # Such a branch is drawn when the time begins, in proportion to g, and adds to the coordinate while it lasts.
+    branches: Ints
+
+
 class EventImportance(NamedTuple):
     """The raw log g(x) is log(sum(exp(offsets + thetas @ x))).
 
@@ -98,6 +115,7 @@ class EventImportance(NamedTuple):
     origin: float = 0.0
     spacing: float = 1.0
     last_threshold: float = math.inf  # A pilot run ends a path here.
+    lumped: LumpedImportance | None = None  # If given, it takes the place of the terms.
 
 
 class EventJobTables(NamedTuple):
@@ -105,6 +123,12 @@ class EventJobTables(NamedTuple):
 
     events: EventTables
     importance: EventImportance = EventImportance()
+
+
+def sorted_branches(timing: Hyperexponential) -> list[int]:
+    """Return the numbers, among those that can occur, of a time's branches from the slowest to the fastest."""
+    means = [mean for chance, mean in zip(timing.probabilities, timing.means, strict=True) if chance]
+    return sorted(range(len(means)), key=means.__getitem__, reverse=True)
 
 
 def _starts(lengths: list[int]) -> Ints:
@@ -125,7 +149,9 @@ def _described(timing: Timing) -> tuple[Kind, list[tuple[float, float]]]:
         case Uniform(low=low, high=high):
             return Kind.UNIFORM, [(low, high)]
         case Hyperexponential(probabilities=chances, means=means):
-            branches = sorted(zip(means, chances, strict=True), reverse=True)
-            return Kind.MIXTURE, [(chance / math.fsum(chances), 1 / mean) for mean, chance in branches if chance]
+            branches = [
+                (chance / math.fsum(chances), 1 / mean) for chance, mean in zip(chances, means, strict=True) if chance
+            ]
+            return Kind.MIXTURE, [branches[stage] for stage in sorted_branches(timing)]
     assert isinstance(timing, float)
     return Kind.EXPONENTIAL if timing else Kind.ABSENT, [(1.0, timing)]

@@ -16,6 +16,7 @@ class Lumper:
     def numbers(self, states: Ints) -> Ints:
         """Return each state's bin."""
 
+    def holding_times(self, states: Ints) -> Floats: ...
     def configurations(self, states: Ints) -> NDArray[np.uint64]:
         """Return a hash of each state's configuration."""
 
@@ -27,6 +28,9 @@ class Lumper:
 
         A move to a bin for which there is no room is left out.
         """
+
+    def mix(self, states: Ints, log_laws: Floats, steps: int, seed: Seed) -> None:
+        """Shuffle each state's counts within its bin, by Metropolis steps toward a law (phases, nodes, counts)."""
 
     def moved(self, states: Ints, rules: Ints) -> Ints:
         """Return the states after one rule each. A negative one does nothing."""

@@ -1,7 +1,7 @@
 """The compiled parts of splitting by a lumped chain: listing its bins and moves, and excursions between anchors."""
 
 cimport cython
-from libc.math cimport fabs, ldexp
+from libc.math cimport exp, fabs, ldexp
 from libc.stdint cimport int64_t, uint64_t
 from libc.stdlib cimport free
 from libc.string cimport memcmp, memcpy, memset
@@ -45,6 +45,9 @@ cdef class Lumper(Expander):
     def numbers(self, const int64_t[:, ::1] states):
         return np.array([self.number(&states[k, 0]) for k in range(states.shape[0])], dtype=np.int64)
 
+    def holding_times(self, int64_t[:, ::1] states):
+        return np.array([self.expand(&states[k, 0]).holding_time for k in range(states.shape[0])])
+
     def configurations(self, const int64_t[:, ::1] states):
         codes = [configuration_code(&self.binning, &states[k, 0]) for k in range(states.shape[0])]
         return np.array(codes, dtype=np.uint64)
@@ -71,10 +74,12 @@ cdef class Lumper(Expander):
                 number = self.moves[k].number if self.moves[k].number >= 0 else self.number(x)
                 if number < 0 or self.count > limit:
                     return None
-                # Past the first few, keep only a state with a stage that is new to its bin. The last stages lead out.
+                # Past the first few, keep only a state with a busy node or a stage that is new to its bin.
                 stages = 0
+                for j in range(self.size):
+                    stages |= <uint64_t>(x[j] > 0) << (63 - j % 64)
                 for j in range(self.size + 1, self.width - 1):
-                    stages |= <uint64_t>1 << (7 * j + x[j]) % 64
+                    stages |= <uint64_t>1 << (5 * (j - self.size - 1) + x[j]) % 64
                 if sizes[number] == kept or (sizes[number] >= 3 and not stages & ~seen[number]):
                     continue
                 seen[number] |= stages
@@ -112,6 +117,40 @@ cdef class Lumper(Expander):
                 used += moves[2, used] >= 0
                 self.apply(x, self.moves[k].rule, -1)
         return np.asarray(visits), np.asarray(chances)[:used], *np.asarray(moves)[:, :used]
+
+    def mix(self, int64_t[:, ::1] states, const double[:, :, ::1] log_laws, Py_ssize_t steps, seed):
+        cdef Stream stream = open_stream(seed)
+        cdef Py_ssize_t _, k, i, j, size = self.size
+        cdef int64_t amount, top = log_laws.shape[2] - 1
+        cdef int64_t *x
+        cdef const double *laws
+        cdef uint64_t code
+        cdef double change
+        for k in range(states.shape[0]):
+            x = &states[k, 0]
+            laws, code = &log_laws[x[self.width - 1], 0, 0], bin_code(&self.binning, x)
+            for _ in range(steps):
+                # Customers go from node i to node j; `size` is the outside. At least n do with the chance 1 / n.
+                i, j = <Py_ssize_t>(uniform(&stream) * (size + 1)), <Py_ssize_t>(uniform(&stream) * (size + 1))
+                if i == j or (i < size and x[i] == 0):
+                    continue
+                amount = <int64_t>min(1 / uniform(&stream), 1e9)
+                if (i < size and amount > x[i]) or (j < size and x[j] + amount > top):
+                    continue
+                change = 0
+                if i < size:
+                    change += laws[i * (top + 1) + x[i] - amount] - laws[i * (top + 1) + x[i]]
+                if j < size:
+                    change += laws[j * (top + 1) + x[j] + amount] - laws[j * (top + 1) + x[j]]
+                if change >= 0 or uniform(&stream) < exp(change):
+                    self.transfer(x, i, j, amount)
+                    if bin_code(&self.binning, x) != code:
+                        self.transfer(x, j, i, amount)
+
+    cdef inline void transfer(self, int64_t *x, Py_ssize_t i, Py_ssize_t j, int64_t amount) noexcept:
+        """The outside's coordinate is the population, which changes the other way."""
+        x[i] -= amount if i < self.size else -amount
+        x[j] += amount if j < self.size else -amount
 
     def moved(self, states, const int64_t[::1] rules):
         cdef int64_t[:, ::1] after = states.copy()

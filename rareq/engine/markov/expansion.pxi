@@ -14,6 +14,7 @@ cdef struct Visit:  # What a visit to a state comes to, apart from the moves tha
     double reward  # The mean: for its holding time, and for a move that stops the cycle.
     double stops  # The probability that the cycle stops,
     double stops_unpaid  # and that it does so without a reward.
+    double holding_time
 
 
 cdef class Expander(Arrays):
@@ -88,7 +89,7 @@ cdef class Expander(Arrays):
         """List in `moves` those that do not stop the cycle."""
         cdef const double *base = self.base + x[self.width - 1] * self.rules
         cdef const Outcome *outcome
-        cdef Visit visit = Visit(0, 0, 0, 0)
+        cdef Visit visit = Visit(0, 0, 0, 0, 0)
         cdef double rate, reward, total = 0
         cdef int64_t level = 0, until_empty = 0
         cdef bint is_near = False, is_switch
@@ -137,8 +138,8 @@ cdef class Expander(Arrays):
                 visit.stops += rate
                 visit.stops_unpaid += rate * (reward == 0)
         if total == 0:
-            return Visit(0, 0, 1, 1)
+            return Visit(0, 0, 1, 1, 1)
         total = 1 / total
         for k in range(visit.moves):
             self.moves[k].chance *= total
-        return Visit(visit.moves, visit.reward * total, visit.stops * total, visit.stops_unpaid * total)
+        return Visit(visit.moves, visit.reward * total, visit.stops * total, visit.stops_unpaid * total, total)

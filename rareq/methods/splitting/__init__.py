@@ -34,6 +34,7 @@ class Splitting(Method):
 
     name: ClassVar[str] = "splitting"
     supports: ClassVar[Features] = MARKOV | ANY_TIMES | {DEADLINE}
+    handles_stiffness: ClassVar[bool] = True
     tilt: bool | None = None
 
     def __post_init__(self) -> None:

@@ -3,15 +3,18 @@
 import math
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from rareq.engine.job import Job
 from rareq.errors import ModelError
+from rareq.methods.splitting.rare import anchored_job, needs_anchors
 from rareq.methods.splitting.simulator import Simulator
 from rareq.methods.splitting.typical import SAMPLES, TypicalStates
 from rareq.methods.trust import checked
-from rareq.model.cycle import Cycle, Rewards
+from rareq.model import rules
+from rareq.model.cycle import Cycle, Regeneration, Rewards
 from rareq.model.distributions import variability_of
 from rareq.model.features import MARKOV, has_only
 from rareq.model.modulated import phases_of
@@ -19,6 +22,7 @@ from rareq.model.nodes import label
 from rareq.model.structure import lasting_phases, long_run_phase, phase_law
 from rareq.run.chunks import Work
 from rareq.run.measurement import MIN_REPLICATIONS, UNANSWERED, Measurement
+from rareq.theory.stiffness import Stiffness, stiffness_of
 from rareq.theory.time_scales import SlowPart, slow_parts
 
 RARE, ORDINARY, APPROACH = 0.75, 0.55, 0.35
@@ -37,6 +41,10 @@ QUICK_CYCLES, QUICK_MOVES = 20, 40_000
 VARIANCE, CLIMB = 10, 10
 """Regenerative splitting is guessed to have this relative variance, and so many moves for each customer of the level
 on top of a plain cycle's. Rules of thumb, which only rank it against a plain run."""
+LOG_RAREST_ANCHOR = math.log(1e-4)
+"""An excursion lasts until the commonest state comes back. If that is rarer than this, a run would take minutes."""
+LOG_LONG = math.log(1e6)
+"""An overflow that takes more moves than this hides the time in which an overloaded node builds its backlog."""
 STEADY = 0.01
 """With a smaller squared coefficient of variation, servers take over 100 services to drift apart by one."""
 SEEN_OFTEN = 20
@@ -149,24 +157,53 @@ class LongRun:
         return replace(UNANSWERED, mean=float(self.typical.rewards.sum()) / self.typical.length, hits=1)
 
     def per_time(self, period: Cycle, tilt: bool | None, splits: bool) -> Measurement:
-        """Measure a regenerative cycle's mean reward over its mean length, in two independent runs."""
-        error, timed = self.run.options.relative_error, replace(period, rewards=Rewards(per_time=1.0))
-        length = self.run.measure(self.simulator.plain(timed), relative_error=ORDINARY * error)
+        """Measure a regenerative cycle's mean reward over its mean length, which plain cycles give."""
+        length = self.simulator.plain(replace(period, rewards=Rewards(per_time=1.0)))
         if splits:
-            job = self.simulator.rare(period, tilt)
-        else:
-            job = replace(self.simulator.plain(period), unobserved_size=period.rewards.per_loss)
-        earned = self.run.measure(job, relative_error=RARE * error)
-        return self._with_slow_parts(checked(earned.over(length)), min(earned.cycles, length.cycles), length.log_value)
+            return self.ratio(self.simulator.rare(period, tilt), length)
+        return self.ratio(replace(self.simulator.plain(period), unobserved_size=period.rewards.per_loss), length)
 
-    def _with_slow_parts(self, result: Measurement, cycles: int, log_length: float) -> Measurement:
-        """Warn of a part that lasts for longer than a cycle, and that so many cycles may not have met."""
-        length = math.exp(log_length)
-        for part in self._slow_parts(length) if result.hits else ():
-            if part.rate * length * cycles < SEEN_OFTEN:
-                note = f"The run was too short to be sure of meeting {part.name}, so the value may be far off."
-                return replace(result, warnings=(*result.warnings, note))
+    def ratio(self, earning: Job, length: Job) -> Measurement:
+        """Measure the ratio of two independent jobs on the same regenerative cycle."""
+        error = self.run.options.relative_error
+        time = self.run.measure(length, relative_error=ORDINARY * error)
+        result = checked(self.run.measure(earning, relative_error=RARE * error).over(time))
+        if length.summary or not result.hits:
+            return result
+        # Plain cycles may never meet a part that lasts for longer than one of them.
+        mean_length = math.exp(time.log_value)
+        for part in self._slow_parts(mean_length):
+            if part.rate * mean_length * time.cycles < SEEN_OFTEN:
+                return replace(result, warnings=(*result.warnings, _unmet(part)))
         return result
+
+    def anchored(self, **changes: Any) -> tuple[Cycle, Job, Job] | None:
+        """Return a regenerative cycle with these changes, and excursions between anchors for its reward and length.
+
+        A linear solve does the waiting, so the cycle may be of any length. It is None where anchors do not serve.
+        """
+        if not has_only(self.model, rules.SUPPORTS):
+            return None
+        typical = self.typical
+        typical.extend(GLANCE_SECONDS)
+        counts, log_share = typical.mode
+        if typical.backlogged.any() or log_share < LOG_RAREST_ANCHOR:
+            return None
+        counts = 0 * counts if self.cycle.target.contains(counts) else counts
+        period = replace(self.cycle.regenerative(counts, Regeneration(counts, self.cycle.phase)), **changes)
+        earning = anchored_job(self.model, period, self.run)
+        length = earning and anchored_job(self.model, replace(period, rewards=Rewards(per_time=1.0)), self.run)
+        return (period, earning, length) if earning and length else None
+
+    @cached_property
+    def needs_anchors(self) -> bool:
+        return needs_anchors(self.model, replace(self.cycle, until_empty=np.ones(self.model.size, dtype=bool)))
+
+    def split_rate(self, tilt: bool | None = None) -> Measurement:
+        """Measure the reward per unit of time between anchors, or else over regenerative cycles, or else plainly."""
+        if tilt is not False and (anchored := self.anchored()):
+            return self.ratio(*anchored[1:])
+        return self.regenerative_rate(tilt) if self.period else self.plain_rate()
 
     def _slow_parts(self, cycle_length: float) -> list[SlowPart]:
         parts = slow_parts(self.model, self.cycle.phase, self.typical.traffic)
@@ -198,6 +235,10 @@ class LongRun:
         return self.typical.length * self.typical.move_rate * self.typical.job.move_seconds
 
 
+def _unmet(part: SlowPart) -> str:
+    return f"The run was too short to be sure of meeting {part.name}, so the value may be far off."
+
+
 def endless_growth(overload: str) -> ModelError:
     """Return the error for a long-run question about a node that is overloaded."""
     return ModelError(f"There is no long run to ask about: {overload}. Give it a capacity, or more servers.")
@@ -215,24 +256,36 @@ class HittingTime:
 
     @cached_property
     def is_quick(self) -> bool:
-        """Whether waiting for the overflow is cheap, from the start and from the empty network."""
+        """Whether waiting for the overflow is cheap, from the start and from the empty network.
+
+        On a stiff model a few quick waits prove nothing.
+        """
+        if self._stiffness:
+            return False
         return all(self.run.pilot(job, QUICK_CYCLES, QUICK_MOVES) for job in self._waits)
+
+    @cached_property
+    def _stiffness(self) -> Stiffness:
+        return stiffness_of(self.simulator.model, self.cycle)
 
     @cached_property
     def _waits(self) -> list[Job]:
         starts = [self.cycle.start, *[0 * self.cycle.start] * bool(self.cycle.start.any())]
         return [self.simulator.plain(replace(self.cycle, start=start)) for start in starts]
 
-    @property
-    def regenerates(self) -> bool:
-        """Whether overflows are rare, and the model regenerates often between them."""
-        return not self.is_quick and bool(self.long_run and self.long_run.period)
-
     def waited(self) -> Measurement:
         """Measure it by waiting for the overflow."""
         events = self.run.events
         result = checked(self.run.measure(self._waits[0]))
-        if len(self._waits) == 1 or not result.converged or self.is_quick:
+        if not result.converged or self.is_quick:
+            return result
+        if self.long_run:  # One wait in a long time may last for longer than all the others together.
+            total = math.exp(result.log_value) * result.cycles
+            parts = slow_parts(self.simulator.model, self.long_run.cycle.phase, self.long_run.typical.traffic)
+            for part in parts if self._stiffness else ():
+                if part.rate * total < SEEN_OFTEN and part.duration > math.exp(result.log_value):
+                    return replace(result, warnings=(*result.warnings, _unmet(part)))
+        if len(self._waits) == 1:
             return result
         # Paths that drain before they overflow may be too rare to show, and yet so long that they make up the mean.
         if not self.run.pilot(self._waits[1], 4, self.run.events - events):
@@ -243,22 +296,32 @@ class HittingTime:
             return replace(result, warnings=(*result.warnings, note))
         return result
 
-    def regenerative(self, tilt: bool | None = None) -> Measurement:
-        """Measure it by splitting. The model must be one that `regenerates`.
+    def split(self, tilt: bool | None = None) -> Measurement:
+        """Measure it by splitting, or by waiting where overflows are frequent or nothing regenerates.
 
         With sigma the time of return to the regeneration state r, E_r tau = E_r min(tau, sigma) / P_r(tau < sigma).
         """
-        assert self.long_run
-        assert self.long_run.period
-        period = replace(self.long_run.period[0], stops_at_target=True, rewards=Rewards(terminal=1.0))
-        from_state = Measurement.exact(0.0).over(rate := self.long_run.per_time(period, tilt, True))
+        long_run, attempt = self.long_run, {"stops_at_target": True, "rewards": Rewards(terminal=1.0)}
+        if not long_run or self.is_quick:
+            return self.waited()
+        if anchored := tilt is not False and long_run.anchored(**attempt):
+            period, rate = anchored[0], long_run.ratio(*anchored[1:])
+        elif long_run.period:
+            period = replace(long_run.period[0], **attempt)  # type: ignore[arg-type]
+            rate = long_run.per_time(period, tilt, True)
+        else:
+            return self.waited()
+        from_state = Measurement.exact(0.0).over(rate)
         if rate.relative_error == math.inf:
             return from_state
-        moves = from_state.log_value + math.log(self.long_run.typical.move_rate)
-        if self.long_run.typical.backlogged.any() and moves < math.log(1e6):
-            return self.waited()  # The time in which an overloaded node builds its backlog would show.
+        if long_run.typical.backlogged.any() and from_state.log_value + math.log(long_run.typical.move_rate) < LOG_LONG:
+            return self.waited()
         # E_x tau = E_x min(tau, sigma) + P_x(sigma < tau) E_r tau. Divide by E_r tau.
         rewards = Rewards(on_return=1.0, per_time=math.exp(min(-from_state.log_value, 700)))
-        job = self.simulator.plain(replace(self.cycle, regeneration=period.regeneration, rewards=rewards))
-        error = APPROACH * self.run.options.relative_error
-        return from_state.times(self.run.measure(replace(job, unobserved_size=1.0), relative_error=error))
+        approach = replace(self.cycle, regeneration=period.regeneration, rewards=rewards)
+        # From a backlog that nearly always overflows, the return is itself a rare event.
+        job = None
+        if anchored or (tilt is not False and self.cycle.start.any() and not long_run.typical.backlogged.any()):
+            job = anchored_job(self.simulator.model, approach, self.run, is_needed=True)
+        job = job or replace(self.simulator.plain(approach), unobserved_size=1.0)
+        return from_state.times(self.run.measure(job, relative_error=APPROACH * self.run.options.relative_error))

@@ -5,13 +5,14 @@ from dataclasses import replace
 
 from rareq.engine.job import Job
 from rareq.errors import TooLargeError
-from rareq.methods.splitting import markov, stiff
+from rareq.methods.splitting import events, markov, stiff
 from rareq.methods.splitting.simulator import Simulator
 from rareq.model import rules
 from rareq.model.cycle import Cycle
-from rareq.model.features import MARKOV, has_only
+from rareq.model.features import ANY_TIMES, MARKOV, has_only
 from rareq.model.modulated import Model
-from rareq.theory.stiffness import Stiffness, stiffness_of
+from rareq.run.run import Run
+from rareq.theory.stiffness import overlooking, stiffness_of
 from rareq.theory.traffic import Traffic
 
 SELDOM_EMPTY = 4
@@ -20,37 +21,44 @@ which costs excursions between anchors nothing."""
 
 
 def rare_job(simulator: Simulator, cycle: Cycle, tilt: bool | None) -> Job:
-    """Return splitting of a cycle, with a warning if the model is stiff and beyond what a lumped chain can follow.
-
-    A lumped chain serves wherever the model is stiff or seldom empty, and for a small network, whose bins are states.
-    """
+    """Return splitting of an attempt, with a warning if the model is stiff and no lumped chain can follow it."""
     model = simulator.model
     stiffness = stiffness_of(model, cycle)
-    if tilt is not False and has_only(model, rules.SUPPORTS):
-        is_needed = bool(stiffness) or _seldom_empties(model, cycle)
-        if is_needed or model.size > 1:
-            with suppress(TooLargeError):
-                return _anchored_job(simulator, cycle, stiffness, is_needed)
+    if tilt is not False and (job := anchored_job(model, cycle, simulator.run)):
+        return job
+    if tilt is not False and stiffness and not has_only(model, MARKOV) and has_only(model, rules.SUPPORTS | ANY_TIMES):
+        with suppress(TooLargeError):
+            job, overlooked = events.lumped_job(events.network_of(model), cycle, stiffness, simulator.run)
+            return replace(job, warnings=(overlooking(" or ".join(overlooked)),) if overlooked else ())
     job = simulator.rare(cycle, tilt)
     return replace(job, warnings=(*job.warnings, overlooking(str(stiffness)))) if stiffness else job
 
 
-def overlooking(parts: str) -> str:
-    """Return the warning for a method that may miss some slow or rare parts."""
-    return f"It may have missed overflows that come by way of {parts}, and be far too low whatever its error says."
+def anchored_job(model: Model, cycle: Cycle, run: Run, *, is_needed: bool = False) -> Job | None:
+    """Return excursions between anchors for any cycle without a time limit; None where they do not serve.
 
-
-def _anchored_job(simulator: Simulator, cycle: Cycle, stiffness: Stiffness, is_needed: bool) -> Job:
-    model, run = simulator.model, simulator.run
+    They serve wherever the model `needs_anchors` and its bins are few enough, and for a network whose bins can be
+    states.
+    """
+    is_needed = is_needed or needs_anchors(model, cycle)
+    if not has_only(model, rules.SUPPORTS) or not (is_needed or model.size > 1):
+        return None
     if has_only(model, MARKOV):
         cycle = markov.with_escapes(model, cycle, run)
-    chain = stiff.LumpedChain.of(model, cycle, stiffness, run, lumps=is_needed)
-    overlooked = chain.scheme.overlooked
-    return replace(stiff.anchored_job(chain, run), warnings=(overlooking(overlooked),) if overlooked else ())
+    try:
+        chain = stiff.LumpedChain.of(model, cycle, stiffness_of(model, cycle), run, lumps=is_needed)
+        job, overlooked = stiff.excursion_job(chain, run), chain.scheme.overlooked
+    except TooLargeError:
+        return None
+    return replace(job, warnings=(overlooking(overlooked),) if overlooked else ())
 
 
-def _seldom_empties(model: Model, cycle: Cycle) -> bool:
+def needs_anchors(model: Model, cycle: Cycle) -> bool:
+    """Tell whether a model is stiff, or seldom empty."""
+    if stiffness_of(model, cycle):
+        return True
     if max(model.servers) == 1:
         return False
     traffic = Traffic.of(model, cycle.phase)
-    return bool((traffic.outflows / traffic.services)[cycle.until_empty].sum() > SELDOM_EMPTY)
+    busy = traffic.outflows / traffic.services
+    return bool(busy[cycle.until_empty | (cycle.regeneration is not None)].sum() > SELDOM_EMPTY)

@@ -61,6 +61,14 @@ class TypicalStates:
         return np.where(self.backlogged, BACKLOG, np.sort(self.counts[SAMPLES // 2 :], axis=0)[SAMPLES // 4])
 
     @property
+    def mode(self) -> tuple[Ints, float]:
+        """Each node's commonest count, and the log share of time in that state were the counts independent."""
+        counts = self.counts[SAMPLES // 8 :]
+        columns = [np.unique(column, return_counts=True) for column in counts.T]
+        log_share = sum(math.log(times.max() / len(counts)) for _, times in columns)
+        return np.array([values[times.argmax()] for values, times in columns]), log_share
+
+    @property
     def phases(self) -> Ints:
         return np.array([look[2] for look in self._looks])
 

@@ -48,7 +48,10 @@ def erlang_b(offered, lines):
         Overflow(tandem(3, [Erlang(2, 0.5)]), 40, start=[35]),  # The start hardly ever empties.
     ],
 )
-def test_mean_times(overflow):
+@pytest.mark.parametrize("lumps", [True, False])
+def test_mean_times(overflow, lumps, request):
+    if not lumps:
+        request.getfixturevalue("never_lump")
     result = mean_time_to_overflow(overflow, method="splitting", **FINE)
     assert_agrees(result, mean_time_to_overflow(overflow, method="exact"))
 
@@ -72,9 +75,39 @@ def test_a_mean_time_when_every_busy_cycle_overflows():
         (TWO_STREAMS, [1], "splitting"),
     ],
 )
-def test_losses(model, nodes, method):
+def test_losses(model, nodes, method, never_lump):
     result = loss_probability(model, nodes=nodes, method=method, **FINE)
     assert_agrees(result, math.exp(log_exact_loss(model, nodes)))
+
+
+DAY_AND_NIGHT = Modulated(
+    [tandem(rate, [1000], capacities=20) for rate in (500, 750)], [[0, 1 / 43200], [1 / 43200, 0]]
+)
+OUTAGE = Modulated([tandem(1, [3, rate], capacities=[9, 14]) for rate in (4, 0)], [[0, 1e-9], [0.1, 0]])
+
+
+@pytest.mark.parametrize(
+    ("question", "subject"),
+    [
+        (loss_probability, DAY_AND_NIGHT),
+        (loss_probability, OUTAGE),
+        (loss_probability, TWO_STREAMS),
+        (loss_probability, tandem(Erlang(2, 0.05), [1], servers=30, capacities=45)),
+        (rareq.queue_tail, Overflow(OUTAGE, 16)),
+        (rareq.queue_tail, Overflow(Modulated([tandem(rate, [1]) for rate in (0.2, 0.6)], [[0, 1e-6], [1e-4, 0]]), 30)),
+        (mean_time_to_overflow, Overflow(Modulated([tandem(a, [2]) for a in (1, 0.2)], [[0, 1e-5], [1e-5, 0]]), 40)),
+        (mean_time_to_overflow, Overflow(Modulated([tandem(a, [2]) for a in (9, 0.2)], [[0, 1e-5], [1e-9, 0]]), 20)),
+        (mean_time_to_overflow, Overflow(tandem(rareq.Hyperexponential([0.9999, 0.0001], [1, 1e4]), [2]), 25)),
+        (mean_time_to_overflow, Overflow(tandem(1, [10, 2]), 14, nodes=[1], start=[27, 0])),
+    ],
+)
+def test_slow_phases_and_backlogs_between_anchors(question, subject):
+    assert_agrees(question(subject, method="splitting", **FINE), question(subject, method="exact"))
+
+
+def test_the_default_call_sees_both_day_and_night(never_solve):
+    result = loss_probability(DAY_AND_NIGHT, **FINE)
+    assert_agrees(result, math.exp(log_exact_loss(DAY_AND_NIGHT)))
 
 
 @pytest.mark.parametrize(("method", "offered", "lines"), [("splitting", 0.5, 2), ("crude", 24, 25)])

@@ -22,4 +22,5 @@ def event_job(events: EventTables, importance: EventImportance = PLAIN, warnings
     clocks = np.minimum(events.nodes[:, 0], 8).sum() + events.first_clocks
     terms = len(importance.offsets)
     nanoseconds = 90 + 2 * clocks + (100 + 30 * terms + 90 * importance.splits if terms else 0)
+    nanoseconds += 20 * len(events.targets) * (importance.lumped is not None)
     return Job(EventLoop, EventJobTables(events, importance), 1e-9 * float(nanoseconds), warnings=warnings)

@@ -1,4 +1,4 @@
-from .anchors import anchored_job
+from .anchors import excursion_job
 from .lumping import LumpedChain
 
-__all__ = ["LumpedChain", "anchored_job"]
+__all__ = ["LumpedChain", "excursion_job"]

@@ -50,11 +50,13 @@ DEFENSIVE = 0.1
 """This share of the excursions is spread over all the anchors, so that none that the pilot underrates is starved."""
 
 
-def anchored_job(chain: LumpedChain, run: Run) -> Job:
+def excursion_job(chain: LumpedChain, run: Run) -> Job:
     """Return the job whose cycles are excursions, and whose value is the mean reward of the lumped chain's cycle.
 
     It raises `TooLargeError` if the chain turns out to be too poor a guess.
     """
+    if not math.isfinite(chain.log_answer):
+        raise TooLargeError("Its bins are too coarse to show a way to the target.")
     anchors = _Anchors.of(chain)
     tables, log_shares = _tables(chain, anchors, run)
     least = np.where(log_shares > LOG_NEGLIGIBLE, FEWEST, FEWEST_IF_NEGLIGIBLE)

@@ -16,7 +16,7 @@ from rareq.theory.stiffness import Stiffness
 
 FEW_BINS, MANY_BINS = 4_000, 20_000
 """A solve takes about 20 ms with the first, and 200 ms with the second, and the chain needs a handful."""
-LADDER = [(FEW_BINS, detail) for detail in (-1, 0, 1)] + [(MANY_BINS, 0), (FEW_BINS, 2)]
+LADDER = [(FEW_BINS, detail) for detail in (-1, 0, 1)] + [(MANY_BINS, 0), (FEW_BINS, 2), (FEW_BINS, 3)]
 LADDER += [(MANY_BINS, detail) for detail in (1, 2, 3, 4)]
 """Bins that are single states need no sweeps, so many of those are cheaper than fewer that are coarse."""
 SLOW_CAPS = (4, 1)
@@ -82,6 +82,7 @@ class _Layout:
                 lead[:size], in_rest[:size] = np.where(members, levels.max() - levels, NO_LEAD), is_lumped
         return Bins(
             Bins.axes_of(slow_caps, caps, lead, in_sum, in_rest),
+            sum_cap=int(self.tops.max()),
             leader_cap=int(self.tops.max()) * (detail < 2 or not is_shared),
             rest_cap=int(self.tops.max()) * (detail < 4),
             rest_in_octaves=detail == 3,

@@ -22,7 +22,7 @@ from rareq.engine.markov.rules import RuleTables
 from rareq.errors import TooLargeError
 from rareq.methods.splitting.stiff.binning import Scheme, schemes
 from rareq.model.cycle import Cycle
-from rareq.model.modulated import Model
+from rareq.model.modulated import Model, phases_of
 from rareq.model.rules import Coordinates
 from rareq.reference.chain import chain_of
 from rareq.reference.solve import log_values_and_times
@@ -31,9 +31,11 @@ from rareq.theory.stiffness import Stiffness
 
 KEPT_STATES, FEWEST_KEPT, MOST_KEPT = 6_000, 3, 32
 """In all, and in one bin. A sweep then takes a few milliseconds, and three states can show each way out of a bin.
-It takes one more for each further stage of a time."""
+It takes one more for each further stage of a time, and for every other node."""
 MOST_STARTS, MOST_ENTRIES = 1_000, 2e7
 """Each state in which a cycle can start is an anchor; and a sweep holds a few numbers for each kept state and rule."""
+INITIAL, MIXING = 20_000, 24
+"""States that are drawn at first, and Metropolis steps for each pair of nodes: enough to move a few large groups."""
 STAYING = 0.3
 """A kept state is offered again with this part of its weight, which damps the chain's periodicity."""
 SWEEPS, MOST_SOLVES, MOST_EXPANSIONS = 5, 12, 150_000
@@ -74,12 +76,18 @@ class LumpedChain:
         rules = RuleTables.of(
             coordinates.rules(coordinates.moves.capacity, run.check), coordinates.width, cycle, run.check
         )
-        if coordinates.fresh_count(cycle.start) > MOST_STARTS:
+        counts = [cycle.start, cycle.regeneration.counts] if cycle.regeneration else [cycle.start]
+        if max(map(coordinates.fresh_count, counts)) > MOST_STARTS:
             raise TooLargeError("Its start can be in too many combinations of stages.")
         starts, log_chances = coordinates.fresh(cycle.start, cycle.phase)
+        if cycle.regeneration:  # Its stages must come back too. They are the likeliest of those in which times begin.
+            fresh, chances = coordinates.fresh(cycle.regeneration.counts, cycle.regeneration.phase)
+            rules.thresholds[model.size + 1 : -1, 3] = fresh[chances.argmax(), model.size + 1 :]
+            if cycle.is_regenerative:
+                starts, log_chances = fresh[[chances.argmax()]], np.zeros(1)
         starts = np.column_stack([starts, starts[:, model.size]])
         starts[:, model.size] = cycle.start.sum()
-        tried, fewest = set(), min(FEWEST_KEPT + coordinates.stage_count, MOST_KEPT)
+        tried, fewest = set(), min(FEWEST_KEPT + coordinates.stage_count + model.size // 2, MOST_KEPT)
         for scheme in islice(schemes(model, cycle, coordinates, stiffness, stages=stages), None if lumps else 1):
             most = min(
                 scheme.most, int(MOST_ENTRIES / fewest / (len(rules.parts) + len(rules.shifts) + len(starts[0])))
@@ -90,7 +98,9 @@ class LumpedChain:
             # Later sweeps keep other states, and find a few more bins.
             table = numbering(room := most + most // 2)
             lumper = Lumper(rules, cycle, scheme.bins, table, room)
-            if (states := lumper.search(starts, fewest, most, run.check)) is not None:
+            if (states := lumper.search(starts, fewest + model.size, most, run.check)) is not None:
+                if len(states) > lumper.count + len(starts):
+                    states = _typical(lumper, model, cycle, coordinates, states, run)
                 sweeps = _Sweeps(lumper, scheme.bins, starts, np.exp(log_chances), states, fewest, run)
                 return cls(rules, cycle, scheme, table, starts, sweeps.start_chances, *sweeps.settled())
         raise TooLargeError("Even its coarsest bins are too many.")
@@ -112,6 +122,30 @@ class LumpedChain:
         stops, rewards = self.visits[:, 1] + absorbed, np.column_stack([self.visits[:, [0, 2]], absorbed])
         kept = csr_array((moves.data[~ends], (moves.row[~ends], moves.col[~ends])), shape=moves.shape)
         return solved(kept, stops, rewards, self.start_bins, self.start_chances, self.places, run.clock)[0]
+
+
+def _typical(lumper: Lumper, model: Model, cycle: Cycle, coordinates: Coordinates, states: Ints, run: Run) -> Ints:
+    """Return states of the same bins, drawn from each phase's product form given the bin.
+
+    A search finds each bin by its shortest way, with the customers still at the first nodes. Sweeps would take
+    thousands of steps to move them on.
+    """
+    bins, counts = lumper.numbers(states), np.arange(states[:, : model.size].max() + 1)
+    servers, networks = np.minimum(model.servers, len(counts))[:, None], phases_of(model)
+    offered = np.array([network.throughputs / np.maximum(network.service_rates, 1e-100) for network in networks])
+    ratios = np.clip(offered[:, :, None], 1e-30, servers) / np.clip(counts, 1, servers)
+    is_allowed = (counts <= cycle.capacity[:, None]) & (
+        counts < cycle.target.ceilings[:, None] + 1e18 * (not cycle.stops_at_target)
+    )
+    log_laws = np.where(is_allowed, np.log(ratios).cumsum(axis=2), -1e9)
+    copies = max(INITIAL // len(states), 1)
+    mixed, bins = np.repeat(states, copies, axis=0), np.repeat(bins, copies)
+    for part in np.array_split(mixed, len(mixed) // 1000 + 1):
+        run.check()
+        lumper.mix(part, log_laws, MIXING * (model.size + 1) ** 2, run.next_seed())
+    mixed = coordinates.restaged(mixed)
+    is_kept = lumper.numbers(mixed) == bins
+    return np.vstack([mixed[is_kept], states[~np.isin(bins[::copies], bins[is_kept])]])
 
 
 def solved(
@@ -162,20 +196,26 @@ class _Sweeps:
             run,
         )
         self.generator, self.multipliers = np.random.default_rng(run.next_seed()), multipliers(starts.shape[1])
-        self.states = states[np.unique(states @ self.multipliers, return_index=True)[1]]
+        _, first, times = np.unique(states @ self.multipliers, return_index=True, return_counts=True)
+        self.states = states[first]
         self.bins, self.start_bins = lumper.numbers(self.states), lumper.numbers(starts)
-        self.shares = 1 / np.bincount(self.bins)[self.bins]
+        visits = times / lumper.holding_times(self.states)  # They were drawn by the time spent in them.
+        self.shares = visits / np.bincount(self.bins, visits)[self.bins]
         self.kept = min(max(KEPT_STATES // lumper.count, fewest), MOST_KEPT)
         self.log_visits = np.zeros(lumper.count)
 
     def settled(self) -> tuple[Ints, Ints, Floats, Ints, Ints, Ints, csr_array, Floats, Floats, Floats]:
         """Return the fields of a `LumpedChain`, from `states` on."""
         answers: list[float] = []
+        first: list[tuple[Ints, Ints, Floats, Floats]] = []
         is_exact, expansions = len(self.states) == self.lumper.count, 0
         while True:
             records = [self._sweep(thins=bool(answers)) for _ in range(SWEEPS if answers else 1)]
             expansions += len(records) * len(self.states)
-            moves, visits = self._mean(records[-(SWEEPS - 1) :])
+            # The first sweep stays in the mean, so that a rare way out of a bin is not lost with the states that had
+            # it.
+            first = first or records
+            moves, visits = self._mean(first + records[1:])
             places = np.zeros((len(visits), self.states.shape[1]), dtype=np.int64)
             order = np.argsort(self.shares, kind="stable")
             places[self.bins[order]] = self.states[order]
