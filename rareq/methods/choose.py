@@ -38,6 +38,8 @@ LONGEST_SOLVE = 600
 """No solve is begun that would leave a user without a sign of an answer for longer than this."""
 QUICK_RUN = 0.2
 """A better method is not worth looking for once one is this quick, as the next pilot would cost about as much."""
+SLOW_RUN = 3.0
+"""Nor are excursions from a trunk worth preparing, which takes a second or two, for a run that is quicker than this."""
 PILOT_SECONDS, LONG_PILOT_SECONDS = 0.15, 1.0
 """The most for timing one rival; and for timing a plain long run that has no quick rival, which sees rates of 1e-6."""
 PILOT_HITS = 50
@@ -148,6 +150,9 @@ def rate_offers(long_run: LongRun, plan: Callable[[], ReversalPlan | None], exac
         yield Offer("splitting", seconds, long_run.regenerative_rate)
     plain_seconds = long_run.plain_seconds(min(seconds / 10, LONG_PILOT_SECONDS))
     yield Offer("crude", min(plain_seconds, LAST_RESORT), long_run.plain_rate)
+    is_slow = min(seconds, plain_seconds) > SLOW_RUN
+    if is_slow and not long_run.regenerates_often and (trunk := long_run.trunk()):
+        yield Offer("splitting", trunk.seconds, lambda: long_run.trunk_rate(trunk.job))
 
 
 def time_offers(hitting: HittingTime, plan: Callable[[], ReversalPlan | None], exact: ExactSolve) -> Iterator[Offer]:

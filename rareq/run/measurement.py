@@ -10,6 +10,10 @@ MIN_CYCLES, MIN_HITS = 1_000, 100
 """Cycles have skewed results. With fewer, the sample variance is itself too uncertain to stop on."""
 MIN_REPLICATIONS = 64
 """A long replication's result is nearly normal, and with this many Student's t is within 2% of the normal quantile."""
+REPLICATIONS = 200
+"""A long run is planned as this many. About 150 settle the sample variance, and each more costs a warm-up."""
+LONGEST_WINDOW = 16
+"""In warm-ups. The warm-up then costs 6%, and a longer window would only make the least run longer."""
 SETTLED = 0.02
 """A run goes on while its `variance_of_variance` is above this, as if fewer than 50 cycles made up the variance ..."""
 MAX_OVERSHOOT = 8

@@ -19,7 +19,7 @@ from rareq.engine.events.importance cimport weigh_terms
 from rareq.engine.events.laws cimport ABSENT, EXPONENTIAL, Kind, Law, Parameters, tilt_for
 from rareq.engine.events.moves cimport (
     EMPTIED, REACHED, STALLED, Outcome, Simulation, count, move, redraw, start_clock, start_deadline, start_service,
-    stop_tilting,
+    start_tilting, stop_tilting,
 )
 from rareq.engine.events.state cimport Branch, EventClock, EventModel, Importance, Lumped, Marks, Node
 from rareq.engine.stack cimport Buffer, Change, Stack, Trace, keep, note, pop, push, reserve, taken
@@ -29,6 +29,8 @@ from rareq.engine.sums cimport Sums, as_tally, record
 cdef Py_ssize_t MOST_CLOCKS = MAX_CLOCKS
 # The window for weight * g. It reaches below 1/2 because the clocks' ages make the weight drift between moves.
 cdef double LOG_LOW = log(0.4), LOG_HIGH = log(2)
+# The weight doubles each time g has fallen by this much. The chance of coming back then falls as its square rises.
+cdef double LOG_FALL = log(4)
 # Past this many terms times routes, tilting the clocks anew would cost more than the rest of a move.
 cdef Py_ssize_t RETILT_WORK = 400
 
@@ -124,6 +126,7 @@ cdef class EventLoop:
         importance.inverse_factors = <const double *>self.held(np.exp(-thetas))
         importance.threshold_log_g = <const double *>self.held(table.threshold_log_g)
         importance.origin, importance.spacing, self.last_threshold = table.origin, table.spacing, table.last_threshold
+        importance.launch_chance = table.launch_chance
         importance.slight = 0.02 * thetas.max(initial=0)
         importance.tilted, importance.splits = table.tilted, table.splits
         importance.retilts = importance.tilted and importance.splits and importance.terms * routes <= RETILT_WORK
@@ -215,8 +218,12 @@ cdef class EventLoop:
                 for k in range(terms):
                     sim.path.log_terms[k] += sim.importance.thetas[node * terms + k] * sim.path.counts[node]
         marks.weighted |= sim.importance.is_lumped  # Even the first arrival may have to be a rare one.
-        if marks.weighted:
+        marks.next_roulette = -INFINITY
+        marks.is_trunk = sim.importance.launch_chance > 0
+        if marks.weighted or marks.is_trunk:
             weigh_terms(&sim.importance, &sim.path)
+        if marks.is_trunk:
+            marks.opened, marks.weighted, marks.is_above = True, False, True
         for node in range(size):
             if sim.model.laws[size + node].kind != ABSENT:
                 start_clock(sim, size + node, 0)
@@ -256,6 +263,8 @@ cdef class EventLoop:
         if outcome == STALLED:
             return self.end_path(marks.reward)
         self.moves += opened
+        if marks.is_trunk:
+            return self.follow_trunk()
         if opened or not protocol.is_regenerative:
             marks.reward += (
                 (protocol.per_time + protocol.per_time_in_target * was_in_target) * elapse(&marks.window, sim.pause)
@@ -271,9 +280,52 @@ cdef class EventLoop:
             return False
         if marks.window.time >= marks.window.begin and (outcome == REACHED or (sim.turned_away and protocol.per_loss)):
             return self.reach(outcome == REACHED and protocol.stops_at_target)
-        if outcome == EMPTIED:
+        if outcome == EMPTIED or (sim.importance.launch_chance and not self.goes_on()):
             return self.end_path(marks.reward)
         return not marks.weighted or self.judge()
+
+    cdef inline bint is_above(self) noexcept nogil:
+        """Tell whether the path is above the threshold of the trunk, or anywhere that it could earn."""
+        cdef Marks *marks = &self.sim.path.marks
+        return (
+            marks.raw_log_g >= self.sim.importance.origin or marks.in_level >= self.sim.model.total
+            or (marks.near if self.protocol.per_loss else marks.over) > 0
+        )
+
+    cdef bint follow_trunk(self) noexcept nogil:
+        """Look at a move of the trunk. At a launch it waits on the stack, and the path goes on as the copy."""
+        cdef Marks *marks = &self.sim.path.marks
+        cdef bint was_above = marks.is_above
+        elapse(&marks.window, self.sim.pause)
+        marks.is_above = self.is_above()
+        if marks.window.time >= marks.window.end:
+            return False
+        if was_above or not marks.is_above or marks.window.time < marks.window.begin:
+            return True
+        if uniform(&self.sim.stream) >= self.sim.importance.launch_chance:
+            return True
+        self.stack.copies = 0
+        if not self.save(1):
+            return True
+        marks.is_trunk, marks.window.begin, marks.window.end = False, 0, INFINITY
+        if marks.in_level >= self.sim.model.total or marks.over:
+            self.sim.turned_away = False
+            return self.reach(self.protocol.stops_at_target)
+        start_tilting(&self.sim)
+        redraw(&self.sim)
+        return self.judge()
+
+    cdef inline bint goes_on(self) noexcept nogil:
+        """Tell whether a copy from the trunk does. On its way down from the target it plays roulette."""
+        cdef Marks *marks = &self.sim.path.marks
+        if not self.is_above():
+            return False
+        if marks.weighted or marks.raw_log_g >= marks.next_roulette:
+            return True
+        self.end_path(marks.reward)
+        marks.reward, marks.next_roulette = 0, marks.next_roulette - LOG_FALL
+        marks.log_weight += M_LN2
+        return uniform(&self.sim.stream) < 0.5
 
     cdef bint reach(self, bint stops) noexcept nogil:
         """Handle a move into the target, or a loss, and return whether the path goes on."""
@@ -288,6 +340,7 @@ cdef class EventLoop:
             return self.end_path(1)
         if not stops:
             if was_weighted:
+                marks.next_roulette = marks.raw_log_g - LOG_FALL
                 redraw(&self.sim)
             return True
         self.end_path(marks.reward + self.protocol.terminal)
@@ -337,16 +390,21 @@ cdef class EventLoop:
 
     cdef void split(self, int64_t copies) noexcept nogil:
         """Go on as one of several copies, and stack the others. Past a bound the path goes on whole."""
+        self.sim.path.marks.log_weight -= log(<double>copies)
+        if not self.save(copies - 1):
+            self.sim.path.marks.log_weight += log(<double>copies)
+
+    cdef bint save(self, int64_t copies) noexcept nogil:
         cdef Marks *marks = &self.sim.path.marks
         cdef Py_ssize_t clock_bytes = marks.clocks * sizeof(EventClock)
-        cdef char *saved = push(&self.stack, sizeof(Marks) + self.fixed_bytes + clock_bytes, copies - 1)
+        cdef char *saved = push(&self.stack, sizeof(Marks) + self.fixed_bytes + clock_bytes, copies)
         if saved == NULL:
             self.is_truncated = True
-            return
-        marks.log_weight -= log(<double>copies)
+            return False
         (<Marks *>saved)[0] = marks[0]
         memcpy(saved + sizeof(Marks), self.sim.path.counts, self.fixed_bytes)
         memcpy(saved + sizeof(Marks) + self.fixed_bytes, self.sim.path.clocks, clock_bytes)
+        return True
 
     cdef void resume(self) noexcept nogil:
         """Take up the copy on top of the stack, with what is left of its clocks drawn afresh."""
@@ -355,5 +413,10 @@ cdef class EventLoop:
         marks[0] = (<const Marks *>saved)[0]
         memcpy(self.sim.path.counts, saved + sizeof(Marks), self.fixed_bytes)
         memcpy(self.sim.path.clocks, saved + sizeof(Marks) + self.fixed_bytes, marks.clocks * sizeof(EventClock))
-        redraw(&self.sim)
         self.running = True
+        if not marks.is_trunk:
+            redraw(&self.sim)
+        elif marks.window.end == INFINITY:  # On an endless trunk, each excursion counts as a cycle.
+            self.finish_cycle()
+            self.running = self.in_cycle = self.finished < self.cycles
+            self.log_result, self.is_truncated = -INFINITY, False

@@ -75,6 +75,17 @@ cdef inline void stop_tilting(Simulation *sim) noexcept nogil:
     sim.path.marks.weighted = False
 
 
+cdef inline void start_tilting(Simulation *sim) noexcept nogil:
+    """Tilt the clocks of a plain path from now on, as if each had been tilted since it began and had lasted so long."""
+    cdef EventClock *clock
+    cdef Py_ssize_t k
+    sim.path.marks.weighted = True
+    for k in range(sim.path.marks.clocks):
+        clock = &sim.path.clocks[k]
+        clock.tilt = tilt_of(&sim.model, &sim.importance, &sim.path, clock.source, clock.law)
+        sim.path.marks.log_weight -= unrung(&sim.model, clock)
+
+
 cdef inline void redraw(Simulation *sim) noexcept nogil:
     """Draw what is left of each clock afresh, given its age."""
     cdef EventClock *clock
@@ -214,9 +225,11 @@ cdef inline int64_t about_to_leave(const Simulation *sim, Py_ssize_t node) noexc
 
 cdef inline void count(Simulation *sim, Py_ssize_t node, int64_t change) noexcept nogil:
     cdef int64_t before = sim.path.counts[node]
+    cdef double level = sim.model.nodes[node].level
     sim.path.counts[node] += change
     sim.path.marks.population += change
-    sim.path.marks.over += (before + change >= sim.model.nodes[node].level) - (before >= sim.model.nodes[node].level)
+    sim.path.marks.over += (before + change >= level) - (before >= level)
+    sim.path.marks.near += (before + change + 1 >= level) - (before + 1 >= level)
     sim.path.marks.in_level += change * <int64_t>sim.model.nodes[node].in_level
     sim.path.marks.until_empty += change * <int64_t>sim.model.nodes[node].until_empty
 
@@ -271,7 +284,9 @@ cdef inline Outcome move(Simulation *sim) noexcept nogil:
 
     if not path.marks.opened:
         path.marks.opened, path.marks.weighted = True, sim.importance.terms > 0
-    if path.marks.weighted:
+    if sim.importance.launch_chance and not path.marks.weighted:
+        shift_terms(&sim.importance, path, origin, target)
+    elif path.marks.weighted:
         raw_log_g = path.marks.raw_log_g
         shift_terms(&sim.importance, path, origin, target)
         # A move that hardly changes g leaves the tilts as they are.

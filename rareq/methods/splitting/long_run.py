@@ -9,6 +9,7 @@ import numpy as np
 
 from rareq.engine.job import Job
 from rareq.errors import ModelError
+from rareq.methods.splitting import events
 from rareq.methods.splitting.rare import anchored_job, needs_anchors
 from rareq.methods.splitting.simulator import Simulator
 from rareq.methods.splitting.typical import SAMPLES, TypicalStates
@@ -21,16 +22,12 @@ from rareq.model.modulated import phases_of
 from rareq.model.nodes import label
 from rareq.model.structure import lasting_phases, long_run_phase, phase_law
 from rareq.run.chunks import Work
-from rareq.run.measurement import MIN_REPLICATIONS, UNANSWERED, Measurement
-from rareq.theory.stiffness import Stiffness, stiffness_of
+from rareq.run.measurement import LONGEST_WINDOW, MIN_REPLICATIONS, REPLICATIONS, UNANSWERED, Measurement
+from rareq.theory.stiffness import Stiffness, overlooking, stiffness_of
 from rareq.theory.time_scales import SlowPart, slow_parts
 
 RARE, ORDINARY, APPROACH = 0.75, 0.55, 0.35
 """Each independent factor's share of the relative error: the costlier, the larger. Their squares sum to less than 1."""
-REPLICATIONS = 200
-"""A plain long run is planned as this many. About 150 settle the sample variance, and each more costs a warm-up."""
-LONGEST_WINDOW = 16
-"""In warm-ups. The warm-up then costs 6%, and a longer window would only make the least run longer."""
 GLANCE_SECONDS = 0.004
 """Nominal seconds of plain path from which a regeneration state is picked: some 100,000 moves."""
 PERIOD_MOVES, PERIODS = 4e6, (4, 64)
@@ -45,6 +42,10 @@ LOG_RAREST_ANCHOR = math.log(1e-4)
 """An excursion lasts until the commonest state comes back. If that is rarer than this, a run would take minutes."""
 LOG_LONG = math.log(1e6)
 """An overflow that takes more moves than this hides the time in which an overloaded node builds its backlog."""
+SHORT_PERIOD = 500
+"""Regenerative cycles of fewer moves than this are no longer than a trunk's excursions, and need no warm-up."""
+NOT_RARE = 0.05
+"""A trunk that is at its target for this share of the time gains nothing from copies."""
 STEADY = 0.01
 """With a smaller squared coefficient of variation, servers take over 100 services to drift apart by one."""
 SEEN_OFTEN = 20
@@ -88,7 +89,7 @@ class LongRun:
             typical.double()
         if not typical.is_settled:
             return math.inf
-        time = max(self._needed_time(), MIN_REPLICATIONS * self._warm_up()) + REPLICATIONS * self._warm_up()
+        time = max(self._needed_time(), MIN_REPLICATIONS * self.warm_up) + REPLICATIONS * self.warm_up
         return time * typical.move_rate * typical.job.move_seconds
 
     def splitting_seconds(self) -> float:
@@ -114,7 +115,7 @@ class LongRun:
         typical = self.typical
         typical.extend(math.inf)
         self._require_stable_target()
-        warm_up = self._warm_up()
+        warm_up = self.warm_up
         window = min(max(self._needed_time() / REPLICATIONS, warm_up), LONGEST_WINDOW * warm_up)
         window = warm_up if self.run.options.cycles else window
         law = phase_law(self.model, self.cycle.phase)
@@ -203,7 +204,32 @@ class LongRun:
         """Measure the reward per unit of time between anchors, or else over regenerative cycles, or else plainly."""
         if tilt is not False and (anchored := self.anchored()):
             return self.ratio(*anchored[1:])
+        if not self.regenerates_often and (trunk := self.trunk(tilt)):
+            return self.trunk_rate(trunk.job)
         return self.regenerative_rate(tilt) if self.period else self.plain_rate()
+
+    @property
+    def regenerates_often(self) -> bool:
+        return bool(self.period and self.period[1] < SHORT_PERIOD)
+
+    def trunk(self, tilt: bool | None = None, **changes: Any) -> "events.TrunkJob | None":
+        """Return excursions from a trunk, for the cycle with these changes; None if they do not serve."""
+        if not has_only(self.model, events.EventSimulator.supports):
+            return None
+        typical = self.typical
+        typical.extend(math.inf)
+        self._require_stable_target()
+        counts = typical.counts[SAMPLES // 4 :]
+        # A backlog would swamp the importance function, and an event that is not rare needs none.
+        if typical.backlogged.any() or self.cycle.target.contains(counts + self.cycle.lossy).mean() > NOT_RARE:
+            return None
+        cycle = replace(typical.cycle, warm_up=self.warm_up, **changes)
+        return events.trunk_job(events.network_of(self.model), cycle, counts, self.run, tilted=tilt is not False)
+
+    def trunk_rate(self, job: Job) -> Measurement:
+        stiffness = stiffness_of(self.model, self.cycle)
+        notes = (*self._unmixed(), *[overlooking(str(stiffness))] * bool(stiffness))
+        return checked(self.run.measure(replace(job, warnings=notes)))
 
     def _slow_parts(self, cycle_length: float) -> list[SlowPart]:
         parts = slow_parts(self.model, self.cycle.phase, self.typical.traffic)
@@ -213,7 +239,8 @@ class LongRun:
         if (growing := self.typical.backlogged & self.cycle.target.in_level).any():
             raise endless_growth(self.typical.traffic.overload(growing))
 
-    def _warm_up(self) -> float:
+    @property
+    def warm_up(self) -> float:
         scales = self.typical.scales
         relaxation = max(scales.relaxation, 2 * self.typical.correlation_time, 1 / self.typical.move_rate)
         return scales.passage + self._relaxations * relaxation
@@ -296,6 +323,24 @@ class HittingTime:
             return replace(result, warnings=(*result.warnings, note))
         return result
 
+    def _episodes(self, long_run: LongRun, tilt: bool | None, attempt: dict[str, Any]) -> Measurement | None:
+        """Return one over the rate of a trunk's excursions that overflow, if they are so far apart that that will do.
+
+        A start counts as forgotten only if it is no fuller than typical states are. Forgetting it takes a warm-up.
+        """
+        long_run.typical.extend(math.inf)
+        if (self.cycle.start > long_run.typical.counts.max(axis=0)).any() or not (
+            trunk := long_run.trunk(tilt, **attempt)
+        ):
+            return None
+        time = Measurement.exact(0.0).over(long_run.trunk_rate(trunk.job))
+        if time.relative_error == math.inf:
+            return time
+        share = math.exp(min(math.log(long_run.warm_up) - time.log_value, 0))
+        if share > APPROACH * self.run.options.relative_error:
+            return None
+        return time
+
     def split(self, tilt: bool | None = None) -> Measurement:
         """Measure it by splitting, or by waiting where overflows are frequent or nothing regenerates.
 
@@ -306,6 +351,8 @@ class HittingTime:
             return self.waited()
         if anchored := tilt is not False and long_run.anchored(**attempt):
             period, rate = anchored[0], long_run.ratio(*anchored[1:])
+        elif not long_run.regenerates_often and (episodes := self._episodes(long_run, tilt, attempt)):
+            return episodes
         elif long_run.period:
             period = replace(long_run.period[0], **attempt)  # type: ignore[arg-type]
             rate = long_run.per_time(period, tilt, True)

@@ -23,6 +23,9 @@ span a subsolution's usual offsets, log(0.3 level) up to a level of 300, and pil
 SEARCH_SHARE = 0.25
 """Other importance functions are tried while the pilots have cost less than this share of the run that the best one
 would need. A search that finds nothing then adds at most that much."""
+LAUNCH_QUANTILE = 0.7
+"""Of g on a trunk, where copies are launched. Far lower they last long, and far higher the trunk seldom launches
+any."""
 SELDOM_EMPTY = math.log(1e-7)
 """Busy cycles of a network that is empty less often than this are too long even for a pilot run."""
 UNCALIBRATED = (
@@ -43,7 +46,9 @@ class EventSimulator(Simulator):
         if cycle.regeneration:  # Nothing is earned between the last departure and the next arrival.
             cycle = replace(cycle, until_empty=np.ones(network.size, dtype=bool))
             attempt = cycle.busy_cycle(cycle.until_empty)
-        return _calibrated_job(network, attempt, EventTables.of(network, cycle), self.run, tilt is not False)
+        tables = EventTables.of(network, cycle)
+        best = best_importance(network, attempt, tables, self.run, tilt is not False)
+        return event_job(tables, best.importance, () if best.cost < math.inf else (UNCALIBRATED,))
 
     def regeneration(self, counts: Ints, phases: Ints, returning: Flags) -> Regeneration | None:
         """All starts afresh when a customer finds the network empty, if there is one stream or all are Poisson."""
@@ -56,12 +61,18 @@ class EventSimulator(Simulator):
         return Regeneration(0 * counts[0], 0) if log_empty > SELDOM_EMPTY else None
 
 
-def _calibrated_job(network: Network, cycle: Cycle, tables: EventTables, run: Run, tilted: bool) -> Job:
-    """Calibrate an importance function for `cycle`, and try others while a better one could repay the search."""
+def best_importance(
+    network: Network, cycle: Cycle, tables: EventTables, run: Run, tilted: bool, typical: Ints | None = None
+) -> Calibrated:
+    """Calibrate an importance function for `cycle`, and try others while a better one could repay the search.
+
+    With a sample of `typical` counts, it is for excursions from a trunk.
+    """
     terms, events = terms_of(network, cycle, run.check), run.events
 
     def tried(terms: list[ExponentialTerm], discount: float, to_beat: float) -> Calibrated:
-        return calibrated(tables, _importance(network, cycle, terms, discount)._replace(tilted=tilted), run, to_beat)
+        importance = _importance(network, cycle, terms, discount, typical)
+        return calibrated(tables, importance._replace(tilted=tilted), run, to_beat)
 
     def worthwhile() -> bool:
         needed = best.moves * (run.options.cycles or best.variance / run.options.relative_error**2)
@@ -80,13 +91,18 @@ def _calibrated_job(network: Network, cycle: Cycle, tables: EventTables, run: Ru
     # Theory misleads where the customers whom it counts on are all there at the start, or could never be gathered.
     if worthwhile() and (network.size > 1 or best.cost == math.inf):
         best = min(best, tried(counting_terms(cycle), 0.0, best.cost), key=lambda option: option.cost)
-    return event_job(tables, best.importance, () if best.cost < math.inf else (UNCALIBRATED,))
+    return best
 
 
-def _importance(network: Network, cycle: Cycle, terms: list[ExponentialTerm], discount: float) -> EventImportance:
+def _importance(
+    network: Network, cycle: Cycle, terms: list[ExponentialTerm], discount: float, typical: Ints | None
+) -> EventImportance:
     fewest = min((term.crowded for term in terms if term.crowded), default=0)
     offsets = np.array([term.offset - discount * (term.crowded - fewest) for term in terms])
     thetas = np.array([term.thetas for term in terms])
     starts = (thetas @ cycle.start)[:, None] if cycle.start.any() else thetas[:, network.arrival_rates > 0]
     origin = np.logaddexp.reduce(offsets[:, None] + starts).min()
-    return with_thresholds(EventImportance(offsets, thetas, splits=True), float(origin), terms[0].step)
+    if typical is not None:  # Just above a typical value, so that rounding cannot decide on which side that lies.
+        origin = np.quantile(np.logaddexp.reduce(offsets + typical @ thetas.T, axis=1), LAUNCH_QUANTILE) + 1e-6
+    importance = EventImportance(offsets, thetas, splits=True, launch_chance=float(typical is not None))
+    return with_thresholds(importance, float(origin), terms[0].step)
