@@ -4,6 +4,7 @@ from rareq.methods.balanced import Balanced
 from rareq.methods.cross_entropy import CrossEntropy
 from rareq.methods.crude import Crude
 from rareq.methods.custom import Custom
+from rareq.methods.ghost import Ghost
 from rareq.methods.kroese_nicola import KroeseNicola
 from rareq.methods.miretskiy import Miretskiy
 from rareq.methods.nicola_zaburnenko import NicolaZaburnenko
@@ -18,6 +19,7 @@ __all__ = [
     "CrossEntropy",
     "Crude",
     "Custom",
+    "Ghost",
     "KroeseNicola",
     "Miretskiy",
     "NicolaZaburnenko",

@@ -7,6 +7,7 @@ from rareq.methods.balanced import Balanced
 from rareq.methods.base import Method
 from rareq.methods.cross_entropy import CrossEntropy
 from rareq.methods.crude import Crude
+from rareq.methods.ghost import Ghost
 from rareq.methods.kroese_nicola import KroeseNicola
 from rareq.methods.miretskiy import Miretskiy
 from rareq.methods.nicola_zaburnenko import NicolaZaburnenko
@@ -28,6 +29,7 @@ _CLASSES: list[type[Method]] = [
     Miretskiy,
     Subsolution,
     Splitting,
+    Ghost,
 ]
 METHODS = {method.name: method for method in _CLASSES}
 

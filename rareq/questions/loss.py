@@ -1,9 +1,15 @@
 """What share of the customers is lost?"""
 
 import math
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
+from rareq.errors import TooLargeError
+from rareq.methods.base import Method
+from rareq.methods.choose import INSTANT_SOLVE, QUICK_SOLVE, ExactSolve, Offer
+from rareq.methods.ghost import Ghost, GhostPlan
 from rareq.methods.reversal import Reversal
 from rareq.methods.reversal.long_run import ReversalPlan, loss_plan
 from rareq.model.cycle import Cycle, Rewards
@@ -13,8 +19,10 @@ from rareq.model.nodes import capacities_of, node_indices
 from rareq.model.structure import arrival_rate, check_working, long_run_phase, lossy_nodes, part_of, upstream_of
 from rareq.questions.question import ask
 from rareq.questions.rate import RateQuestion
+from rareq.run.measurement import Measurement
 from rareq.run.result import Estimate
 from rareq.run.run import Run
+from rareq.theory.lossless import lossless_nodes
 from rareq.theory.product_form import overload
 from rareq.theory.stationary import log_loss_rate
 
@@ -22,7 +30,7 @@ from rareq.theory.stationary import log_loss_rate
 def loss_probability(network: Model, *, nodes: Any = None, **options: Any) -> Estimate:
     """Estimate, in the long run, the customers lost at `nodes` (by default all) for each arrival from outside.
 
-    `options` are `estimate`'s keywords. The methods are "auto", "exact", "reversal", "splitting" and "crude".
+    `options` are `estimate`'s keywords. The methods are "auto", "exact", "ghost", "reversal", "splitting" and "crude".
 
     Examples
     --------
@@ -42,7 +50,7 @@ class Loss(RateQuestion):
         indices = node_indices(model, nodes, "nodes")
         check_working(model, 0, needs_arrivals=True)
         phase = long_run_phase(model, 0)
-        lossy = lossy_nodes(model, phase, indices)
+        lossy = lossy_nodes(model, phase, indices) & ~lossless_nodes(model)
         matters = upstream_of(model, phase, lossy) | (not lossy.any())
         self.model = part_of(model, matters)
         cycle = Cycle.of_losses(capacities_of(self.model), lossy[matters], phase)
@@ -54,6 +62,34 @@ class Loss(RateQuestion):
     def formula(self, run: Run) -> float:
         assert isinstance(self.model, Network)
         return log_loss_rate(self.model, self.cycle.lossy) + math.log(self.cycle.rewards.per_loss)
+
+    def why_not(self, method: Method) -> str | None:
+        return method.why_not_loss(self.model, self.cycle) if isinstance(method, Ghost) else super().why_not(method)
+
+    def measure(self, method: Method, run: Run) -> Measurement:
+        return self._ghost_plan(run).measure() if isinstance(method, Ghost) else super().measure(method, run)
+
+    def offers(self, exact: ExactSolve, run: Run) -> Iterator[Offer]:
+        """Yield an instant solve, then the ghost, and the other ways only if that is slow."""
+        yield from exact.within(INSTANT_SOLVE)
+        plan = None
+        with suppress(TooLargeError):
+            plan = None if self.why_not(Ghost()) else self._ghost_plan(run)
+        if plan:
+            yield from exact.within(min(plan.least_seconds(), QUICK_SOLVE))
+        if plan is None or (seconds := plan.seconds()) == math.inf:
+            yield from super().offers(exact, run)
+            return
+        if seconds < QUICK_SOLVE:  # The others' pilots alone could take as long.
+            yield from exact.within(seconds)
+            seconds = 0.0
+        yield Offer(Ghost.name, seconds, plan.measure)
+        # Reversal is offered untimed, and each of its walks drains a full buffer where a ghost only passes through.
+        yield from (offer for offer in super().offers(exact, run) if offer.name != Reversal.name)
+
+    def _ghost_plan(self, run: Run) -> GhostPlan:
+        assert isinstance(self.model, Network)
+        return GhostPlan.of(self.model, self.cycle, run)
 
     def why_not_reversal(self) -> str | None:
         assert isinstance(self.model, Network)

@@ -47,7 +47,7 @@ class SizeComparison(Generic[Size]):
                 fresh = answer(self._question(size), self._run, instant)
             if not fresh.converged and self._run.clock.remaining <= 0:
                 raise OutOfTime
-            known = self.known[size] = fresh
+            known = self.known[size] = known if known and known.converged and not fresh.converged else fresh
             self._work[size] = (self._run.events - before) * fresh.relative_error**2 if fresh.converged else math.inf
         return known
 
@@ -70,12 +70,18 @@ class SizeComparison(Generic[Size]):
         """Tell whether the value is surely at most the target. A size that stays in doubt joins `unsettled`."""
         for error in self._errors(self._run.options.relative_error / FINER_THAN_ASKED):
             estimate = self._refined(size, error, TARGET_MOVES)
+            if not estimate.converged:
+                break
             if verdict := _verdict(estimate.log10 - math.log10(target), estimate.relative_error):
                 return verdict < 0
             if not estimate.relative_error:
                 return True
         self.unsettled.add(size)
         return False
+
+    def is_refuted(self, size: Size, target: float) -> bool:
+        """Tell whether the finest estimate so far is above the target, though a rougher one may have met it."""
+        return _verdict(self.known[size].log10 - math.log10(target), 0.0) > 0
 
     def beats(self, size: Size, other: Size, finest: float) -> bool:
         """Tell whether the first's value is surely the lower. If they stay too close, the pair joins `ties`."""
@@ -100,11 +106,13 @@ def _verdict(log10_ratio: float, error: float) -> int:
 
 
 def least_meeting(
-    meets: Callable[[int], bool], excess: Callable[[int], float], guess: int, least: int, most: int
+    meets: Callable[[int], bool], excess: Callable[[int], float], guess: int, least: int, most: int, fall: float = 0.0
 ) -> int | None:
     """Return the least size from `least` to `most` that meets a target, as all larger ones do; None if none does.
 
     `excess` is the logarithm of a size's value over the target. It is nearly linear, so secants find the place.
+    The first step is an eighth of the guess. If `fall` is about what one more takes off the excess, the step is what
+    that calls for where this is safer: longer upward, and shorter downward.
     """
     failing, meeting, size = least - 1, most + 1, min(max(guess, least), most)
     tried: list[tuple[int, float]] = []
@@ -117,7 +125,9 @@ def least_meeting(
         (before, was), (_, now) = tried[max(len(tried) - 2, 0)], tried[-1]
         slope = (now - was) / (size - before) if size != before else 0.0
         if len(tried) == 1:
-            aim = size + (1 if size == failing else -1) * max(size // 8, 1)
+            step = max(size // 8, 1)
+            expected = math.ceil(min(abs(now) / fall, 3 * size)) if fall > 0 and math.isfinite(now) else step
+            aim = size + max(step, expected) if size == failing else size - min(step, expected)
         elif -math.inf < slope < 0 and (len(tried) < 8 or len(tried) % 2):
             aim = math.ceil(min(size - now / slope, 4 * size + 16))
         else:

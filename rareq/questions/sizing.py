@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from functools import cache
 from typing import Any, Generic, NamedTuple
 
 from rareq.clock import OutOfTime
@@ -17,9 +18,9 @@ from rareq.questions.search import Size, SizeComparison, least_meeting
 from rareq.questions.splits import AllocationSearch
 from rareq.run.measurement import UNANSWERED
 from rareq.run.options import Options
-from rareq.run.result import Estimate
+from rareq.run.result import Estimate, printed_value
 from rareq.run.run import Run, announce
-from rareq.theory.buffers import unavoidable_loss
+from rareq.theory.buffers import log_entry_bound, unavoidable_loss
 from rareq.theory.traffic import CRITICAL, Traffic
 
 MAX_LEVEL = 1_000_000
@@ -38,7 +39,8 @@ def smallest_level(network: Model, probability: float, *, nodes: Any = None, **o
     """Find the least level whose overflow probability in a busy cycle is at most `probability`.
 
     `nodes` are as for `Overflow`, and `options` are `estimate`'s keywords. If the error bar cannot tell whether a level
-    meets the target, the next one up is returned, with a warning.
+    meets the target, the next one up is returned, with a warning. At `max_seconds` it returns the least level that has
+    been shown to meet the target, with a warning, or raises `TooLargeError` if none has.
 
     Examples
     --------
@@ -49,18 +51,23 @@ def smallest_level(network: Model, probability: float, *, nodes: Any = None, **o
     target, event = _checked_target(probability, "probability"), Overflow(network, 1, nodes=nodes)
     traffic = Traffic.of(network, 0)
     load = float(traffic.loads[list(event.nodes)].max())
-    guess = math.ceil(math.log(target) / math.log(load)) if 0 < load < 1 else 16
+    fall = -math.log(load) if 0 < load < 1 else 0.0
+    guess = math.ceil(-math.log(target) / fall) if fall else 16
     # Past this, an overloaded network's chance of overflow is its chance of never emptying.
     worst = traffic.loads[traffic.is_growing].max(initial=0)
     most = int(min(200 + 50 / math.log(worst), MAX_LEVEL)) if worst > 1 else MAX_LEVEL
 
     with Run(Options.of(**options)) as run:
         comparison = SizeComparison[int](lambda level: Probability(replace(event, level=level)), run)
-        search = _Search(comparison, run, target, guess, "probability")
+        search = _Search(comparison, run, target)
         with suppress(OutOfTime):
-            if search.least(lambda level: level, guess, 1, most) is None:
+            # Levels that are not rare can take for ever to simulate, so the search comes down from a bound.
+            with suppress(TooLargeError):
+                if bound := log_entry_bound(traffic, event.nodes, run.check):
+                    guess = _least_below(bound, target, guess, 1, most) or guess
+            if search.least(lambda level: level, guess, 1, most, fall) is None:
                 raise ModelError(_out_of_reach(f"level {most:,}", target, comparison.estimate(most), traffic))
-        return search.result([level for level in comparison.unsettled if level == search.size - 1])
+        return search.result(lambda rival, level: rival == level - 1)
 
 
 def size_buffers(network: Model, loss: float, **options: Any) -> Sizing:
@@ -68,6 +75,8 @@ def size_buffers(network: Model, loss: float, **options: Any) -> Sizing:
 
     The network's own capacities are ignored, and every node gets at least one place. `options` are `estimate`'s
     keywords. If the error bar cannot tell whether a total meets the target, the next is returned, with a warning.
+    At `max_seconds` it returns the least that has been shown to meet the target, with a warning, or raises
+    `TooLargeError` if none has.
 
     Examples
     --------
@@ -84,15 +93,16 @@ def size_buffers(network: Model, loss: float, **options: Any) -> Sizing:
                 f"No buffers lose as little as {target:g}: {reason}, and {floor:.3g} is lost whatever they are."
             )
 
-        def excess(total: int) -> float:
-            return buffers.approximation.log_total_loss(buffers.approximation.split(total)) - math.log(target)
+        def log_loss(total: int) -> float:
+            return buffers.approximation.log_total_loss(buffers.approximation.split(total))
 
         # Only estimates decide. Where the approximation never meets the target, the search starts from small buffers.
-        guess = least_meeting(lambda total: excess(total) <= 0, excess, 8 * network.size, network.size, MAX_PLACES)
+        guess = _least_below(log_loss, target, 8 * network.size, network.size, MAX_PLACES)
         guess = min(guess or 8 * network.size, MAX_PLACES)
-        search = _Search(buffers.comparison, run, target, buffers.approximation.split(guess), "loss")
+        fall = (log_loss(guess) - log_loss(guess + network.size)) / network.size
+        search = _Search(buffers.comparison, run, target)
         with suppress(OutOfTime):
-            if search.least(buffers.approximation.split, guess, network.size, MAX_PLACES) is None:
+            if search.least(buffers.approximation.split, guess, network.size, MAX_PLACES, fall) is None:
                 last = buffers.comparison.estimate(buffers.approximation.split(MAX_PLACES))
                 error = ModelError if _overload(buffers.traffic) else TooLargeError
                 raise error(_out_of_reach(f"a total of {MAX_PLACES:,}", target, last, buffers.traffic))
@@ -102,7 +112,7 @@ def size_buffers(network: Model, loss: float, **options: Any) -> Sizing:
                 if not search.offer(smaller) and not search.offer(buffers.improved(smaller)):
                     break
             search.offer(buffers.improved(search.size))
-        return search.result([split for split in buffers.comparison.unsettled if sum(split) < sum(search.size)])
+        return search.result(lambda rival, split: sum(rival) < sum(split))
 
 
 def allocate_buffers(network: Model, total: int, **options: Any) -> Sizing:
@@ -120,48 +130,86 @@ def allocate_buffers(network: Model, total: int, **options: Any) -> Sizing:
     total = checks.count(total, "total", least=checked_model(network).size, most=MAX_PLACES)
     with Run(Options.of(**options)) as run:
         buffers = AllocationSearch(network, run)
-        search = _Search(buffers.comparison, run, 1.0, buffers.approximation.split(total), "loss")
+        split = buffers.approximation.split(total)
         with suppress(OutOfTime):
-            search.size = buffers.improved(search.size)
-        search.size = buffers.latest or search.size
-        return search.result([split for split, other in buffers.comparison.ties if other == search.size])
+            split = buffers.improved(split)
+        split = buffers.latest or split
+        with suppress(OutOfTime):
+            buffers.comparison.estimate(split, run.options.relative_error)
+        rivals = [rival for rival, other in buffers.comparison.ties if other == split]
+        return _sizing(split, buffers.comparison, run, rivals, "The size is the best that had been found by then.")
 
 
 class _Search(Generic[Size]):
-    """The best size so far: the last that met the target, or before any has, a guess."""
+    """The sizes that have been shown to meet a target, each better than those before it."""
 
-    def __init__(self, comparison: SizeComparison[Size], run: Run, target: float, guess: Size, quantity: str) -> None:
-        self._comparison, self._run, self._target, self._quantity = comparison, run, target, quantity
-        self.size = guess
+    def __init__(self, comparison: SizeComparison[Size], run: Run, target: float) -> None:
+        self._comparison, self._run, self._target = comparison, run, target
+        self._shown: list[Size] = []
+
+    @property
+    def size(self) -> Size:
+        return self._shown[-1]
 
     def offer(self, size: Size) -> bool:
         """Take a size if it surely meets the target."""
-        if self._comparison.meets(size, self._target):
-            self.size = size
-            return True
-        return False
+        if meets := self._comparison.meets(size, self._target):
+            self._shown.append(size)
+        return meets
 
-    def least(self, size_of: Callable[[int], Size], guess: int, least: int, most: int) -> int | None:
+    def least(self, size_of: Callable[[int], Size], guess: int, least: int, most: int, fall: float) -> int | None:
         def excess(number: int) -> float:
-            return self._comparison.log10(size_of(number)) - math.log10(self._target)
+            return self._comparison.log10(size_of(number)) * math.log(10) - math.log(self._target)
 
-        return least_meeting(lambda number: self.offer(size_of(number)), excess, guess, least, most)
+        return least_meeting(lambda number: self.offer(size_of(number)), excess, guess, least, most, fall)
 
-    def result(self, rivals: list[Size]) -> Sizing:
-        """Return the size with an estimate as fine as was asked for, the whole search's cost, and what stayed open."""
-        try:
-            estimate = self._comparison.estimate(self.size, self._run.options.relative_error)
-            self._run.clock.check()
-            notes = estimate.warnings
-        except OutOfTime:
-            unknown = self._run.estimate(UNANSWERED, "auto", self._quantity)
-            estimate = replace(self._comparison.known.get(self.size, unknown), converged=False)
-            notes = (*unknown.warnings, "The size is the best that had been found by then.")
-        for rival in sorted(rivals, key=self._comparison.log10)[:1]:
-            notes += (f"The error bar cannot settle whether {rival} would do as well, so {self.size} is kept.",)
-        run = self._run
-        estimate = replace(estimate, warnings=notes, events=run.events, seconds=run.clock.elapsed, seed=run.options.rng)
-        return Sizing(self.size, announce(estimate))
+    def result(self, is_smaller: Callable[[Size, Size], bool]) -> Sizing:
+        """Return the best size that still meets the target once its estimate is as fine as was asked for."""
+        comparison = self._comparison
+        for size in reversed(self._shown):
+            with suppress(OutOfTime):
+                comparison.estimate(size, self._run.options.relative_error)
+            if not comparison.is_refuted(size, self._target):
+                rivals = [rival for rival in comparison.unsettled if is_smaller(rival, size)]
+                return _sizing(size, comparison, self._run, rivals, "The size meets the target, but so may a smaller.")
+        raise TooLargeError(self._none_shown())
+
+    def _none_shown(self) -> str:
+        seen = [(size, estimate) for size, estimate in self._comparison.known.items() if estimate.converged]
+        nearest = ""
+        if seen:
+            size, estimate = min(seen, key=lambda pair: pair[1].log10)
+            nearest = f" The nearest was {size}, which gives {printed_value(estimate)}."
+        if self._run.clock.remaining > 0:
+            return f"No size was shown to meet the target of {self._target:g}.{nearest} Try again with another rng."
+        return (
+            f"No size was shown to meet the target of {self._target:g} within max_seconds="
+            f"{self._run.options.max_seconds:g}.{nearest} Allow more time, or use more workers."
+        )
+
+
+def _sizing(size: Size, comparison: SizeComparison[Size], run: Run, rivals: list[Size], if_late: str) -> Sizing:
+    """Return a size with its finest estimate, the whole search's cost, and what stayed open."""
+    unknown = run.estimate(UNANSWERED, "auto", "loss")
+    estimate = comparison.known.get(size, unknown)
+    notes = estimate.warnings
+    if run.clock.remaining <= 0:
+        estimate, notes = replace(estimate, converged=False), (*notes, *unknown.warnings, if_late)
+    for rival in sorted(rivals, key=lambda rival: comparison.known[rival].log10)[:1]:
+        notes += (f"The error bar cannot settle whether {rival} would do as well, so {size} is kept.",)
+    notes = tuple(dict.fromkeys(notes))
+    estimate = replace(estimate, warnings=notes, events=run.events, seconds=run.clock.elapsed, seed=run.options.rng)
+    return Sizing(size, announce(estimate))
+
+
+def _least_below(log_value: Callable[[int], float], target: float, guess: int, least: int, most: int) -> int | None:
+    """Return the least size at which a formula meets the target."""
+
+    @cache
+    def excess(size: int) -> float:
+        return log_value(size) - math.log(target)
+
+    return least_meeting(lambda size: excess(size) <= 0, excess, guess, least, most)
 
 
 def _checked_target(value: Any, what: str) -> float:

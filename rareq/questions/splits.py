@@ -24,7 +24,7 @@ class AllocationSearch:
     def __init__(self, network: Model, run: Run) -> None:
         check_working(checked_model(network), 0, needs_arrivals=True)
         self.traffic = Traffic.of(with_capacities(network, (None,) * network.size), long_run_phase(network, 0))
-        self.approximation = SeparateQueues(self.traffic)
+        self.approximation = SeparateQueues(network, self.traffic)
         self.comparison = SizeComparison[Capacities](lambda split: Loss(with_capacities(network, split)), run)
         self.latest: Capacities | None = None  # Where `improved` had got to, should the time run out.
         self._finest = run.options.relative_error / REFINEMENT

@@ -2,11 +2,57 @@
 
 import heapq
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from rareq.arrays import Floats
+from rareq.model.distributions import variability_of
+from rareq.model.modulated import Model, phases_of
+from rareq.model.network import Network
+from rareq.theory.entries import shared_entries
+from rareq.theory.product_form import Flows, overload
 from rareq.theory.traffic import Traffic
+
+LEAST_VARIABILITY = 0.25
+"""Heavy-traffic theory gives a queue with constant times no tail at all, and is poor long before that. Buffers are
+guessed to be at least this share of those for exponential times."""
+
+
+def log_entry_bound(
+    traffic: Traffic, nodes: tuple[int, ...], check: Callable[[], None]
+) -> Callable[[int], float] | None:
+    """Return, as a function of a level that `nodes` share, the log mean number of entries to it in a busy cycle.
+
+    That is for the unbounded Jackson network with these rates, whose chance of overflow it bounds. Return None if that
+    network is not stable, or nobody comes to the nodes.
+    """
+    if not (traffic.inflows[list(nodes)].any() and traffic.services.all() and (traffic.loads < 1).all()):
+        return None
+    network = Network(traffic.arrivals, traffic.services, traffic.routing, servers=traffic.servers)
+    if overload(network):
+        return None
+    flows = Flows.of(network)
+    return lambda level: shared_entries(flows, np.isin(flows.nodes, nodes), level, check).log_bound
+
+
+def variabilities(model: Model, traffic: Traffic) -> Floats:
+    """Return about (a + s) / 2 for each node, with the squared coefficients of variation of its input and its service.
+
+    Counted as their excess over 1, the departures have d = (1 - load^2) a + load^2 s / sqrt(servers), a share p of them
+    has p d, and merged flows have the mean by rate (Whitt 1983). With exponential times all results are exactly 1.
+    """
+    network, fed = phases_of(model)[0], traffic.inflows > 0
+    outside, service = (
+        np.array([variability_of(timing) - 1 for timing in timings]) for timings in (network.arrivals, network.services)
+    )
+    if not (outside.any() or service.any()):
+        return np.ones(model.size)
+    inflows, busy = np.where(fed, traffic.inflows, 1), np.minimum(traffic.loads, 1) ** 2
+    weights = (traffic.outflows[:, None] * traffic.routing**2 / inflows).T
+    known = traffic.arrivals * outside / inflows + weights @ (busy * service / np.sqrt(traffic.servers))
+    inputs = np.linalg.solve(np.eye(model.size) - weights * (1 - busy), known)
+    return np.maximum(1 + (inputs + service) / 2, LEAST_VARIABILITY)
 
 
 def unavoidable_loss(traffic: Traffic) -> float:
@@ -19,9 +65,13 @@ def unavoidable_loss(traffic: Traffic) -> float:
 
 
 class SeparateQueues:
-    """The loss of a network if each node were an M/M/c/K queue fed at its fluid inflow."""
+    """The loss of a network if each node were an M/M/c/K queue fed at its fluid inflow.
 
-    def __init__(self, traffic: Traffic) -> None:
+    With other times of the variability v, a stable queue's law falls by load ** (1 / v) a place, as in heavy traffic.
+    """
+
+    def __init__(self, model: Model, traffic: Traffic) -> None:
+        self._variabilities = np.where(traffic.loads < 1, variabilities(model, traffic), 1).tolist()
         self._offered = (traffic.inflows / traffic.services).tolist()
         self._shares = (traffic.inflows / traffic.arrivals.sum()).tolist()
         self._servers = traffic.servers.tolist()
@@ -33,7 +83,8 @@ class SeparateQueues:
             return -math.inf
         known = self._log_blocking[node]
         while len(known) <= capacity:
-            odds = known[-1] + math.log(self._offered[node] / min(len(known), self._servers[node]))
+            step = math.log(self._offered[node] / min(len(known), self._servers[node]))
+            odds = known[-1] + (step / self._variabilities[node] if len(known) > self._servers[node] else step)
             known.append(odds - math.log1p(math.exp(odds)))
         return known[capacity] + math.log(self._shares[node])
 

@@ -1,0 +1,74 @@
+"""The tables for following ghost customers. `_ghost.pyx` reads them."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from rareq.arrays import Flags, Floats, Ints
+from rareq.engine.jackson._ghost import GhostLoop
+from rareq.engine.jackson.sparse import Routes, alias_tables, whole
+from rareq.engine.job import Job
+from rareq.theory.jump_over import JumpOver
+from rareq.theory.stationary import CountLaw
+
+LAW = np.dtype(
+    [(name, "i8") for name in ("first", "degree", "tail_start")]
+    + [(name, "f8") for name in ("tail_length", "log_ratio", "tail_mass")]
+)
+TICK_SECONDS = 1.5e-8
+"""The nominal cost of one tick of the uniformized chain, whether or not it moves anybody."""
+UNSEEN_GHOSTS = 2.0
+"""The lost ghosts are a binomial count k, often near 0. This makes its variance k + 2 ** 2, so that two standard errors
+reach the end of Wilson's score interval at k = 0."""
+
+
+class GhostTables(NamedTuple):
+    """What `GhostLoop` reads."""
+
+    routes: Routes
+    hops: np.ndarray | None  # The alias table of all moves at full service, as source << 32 | destination.
+    origins: np.ndarray  # That of the node which a ghost jumps over.
+    laws: np.ndarray
+    heads: np.ndarray
+    wanted: Ints  # 1 at the nodes whose losses are asked for.
+    share: float  # Their share of the jumps.
+
+
+def ghost_job(network: JumpOver, wanted: Flags, log_reward: float) -> tuple[Job, float]:
+    """Return the job for the rate of reward from losses at the `wanted` nodes, and its moves in a unit of time.
+
+    Uniformization makes a move's cost constant, but gives idle servers a clock too. Where those would cost more than
+    they save, as with infinite servers or a fast node that is seldom used, moves are drawn from the tree of rates.
+    """
+    flows, stations = network.flows, len(network.laws) + 1
+    rates = flows.server_rates(flows.source)
+    routes = Routes.of(flows.source, flows.destination, rates, network.servers, network.capacity)
+    ticks = rates * np.append(network.servers, 1)[flows.source]
+    hops, move_seconds, move_rate = None, routes.move_seconds, network.move_rate
+    if ticks.sum() * TICK_SECONDS < move_rate * move_seconds:
+        hops = _alias_table(ticks, (flows.source % stations) << 32 | flows.destination % stations)
+        move_seconds, move_rate = TICK_SECONDS, float(ticks.sum())
+    log_jumps = network.log_jump_rate()
+    share = math.exp(network.log_jump_rate(wanted) - log_jumps)
+    origins = _alias_table(network.origin_chances, np.arange(stations - 1))
+    tables = GhostTables(routes, hops, origins, *_law_tables(network.laws), whole(wanted, 0), share)
+    return Job(GhostLoop, tables, move_seconds, log_jumps + log_reward, UNSEEN_GHOSTS), move_rate
+
+
+def _alias_table(weights: Floats, outcomes: Ints) -> np.ndarray:
+    """Return the slots that draw one of the outcomes whose weight is not 0."""
+    kept = weights > 0
+    return alias_tables(weights[kept] / weights.sum(), outcomes[kept], np.array([0, kept.sum()]))
+
+
+def _law_tables(laws: list[CountLaw]) -> tuple[np.ndarray, np.ndarray]:
+    rows, heads, first = [], [], 0
+    for law in laws:
+        start = len(law.log_head) - 1
+        logs = np.append(law.log_head[:-1], law.log_tails(np.array([float(start)])))
+        heads.append(_alias_table(np.exp(logs), np.arange(start + 1)))
+        length = law.capacity + 1 - start
+        rows.append((first, len(heads[-1]), start, length, law.log_ratio, -math.expm1(-length * abs(law.log_ratio))))
+        first += len(heads[-1])
+    return np.array(rows, LAW), np.concatenate(heads)
