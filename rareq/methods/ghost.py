@@ -1,7 +1,7 @@
 """The loss of a Jackson network, by following one extra customer."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -23,6 +23,7 @@ from rareq.theory.jump_over import JumpOver
 from rareq.theory.product_form import overload
 
 LOSSES_ALONE = "it answers `loss_probability` alone"
+CANCELLED = "The ghost finds the loss at these nodes as a difference, which nearly cancels. Use method='auto'."
 LEAST_SHARE = 1e-9
 """Nodes with a smaller share of the jumps would take over 1e11 ghosts for a 1% error, even if none were ever lost."""
 FIRST_PILOT = 64
@@ -87,7 +88,10 @@ class GhostPlan(NamedTuple):
                 f"'ghost' does not fit this question: these nodes are full less than {LEAST_SHARE:g} times as often as "
                 "those before them, so their loss would drown in the noise of the others'. Use method='auto'."
             )
-        return self.run.measure(self.job)
+        result = self.run.measure(self.job)
+        if self.job.tables.share < 1 and result.cycles >= MIN_CYCLES and result.error > RESOLVED * result.mean:
+            return replace(result, warnings=(*result.warnings, CANCELLED))
+        return result
 
     def least_seconds(self) -> float:
         """Return the nominal time to the requested error if no ghost is lost."""

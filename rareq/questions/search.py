@@ -13,13 +13,17 @@ from rareq.run.run import Run
 Size = TypeVar("Size", bound=Hashable)
 
 ROUGH = 0.05
-"""The first error. Three times it is below the change from one more place, at loads up to 0.85."""
+"""The first error between two sizes. Three times it is below what one more place changes, at loads up to 0.85."""
 REFINEMENT = 3
 """Each finer estimate costs nine times the last, so the ones before it add an eighth."""
+GLANCE = ROUGH * REFINEMENT
+"""The error at which a size is first held against the target. It settles one that is off by a factor of 1.6."""
 FINER_THAN_ASKED = 10
 """A decision against the target may go to this many times the precision that was asked for, at 100 times the cost."""
 SURE = 3.0
 """Standard errors between two values that settle which is larger. That errs 1 time in 700 at the worst."""
+HEADROOM = 2
+"""Until some size is known to meet the target, a search aims this many times below it, which a glance can show."""
 TIE = 1e-9
 """Exact values whose logarithms are this close are equal, as the solver's sweeps stop at that distance."""
 TARGET_MOVES, RIVAL_MOVES = 6e7, 3e6
@@ -68,7 +72,7 @@ class SizeComparison(Generic[Size]):
 
     def meets(self, size: Size, target: float) -> bool:
         """Tell whether the value is surely at most the target. A size that stays in doubt joins `unsettled`."""
-        for error in self._errors(self._run.options.relative_error / FINER_THAN_ASKED):
+        for error in [GLANCE, *self._errors(self._run.options.relative_error / FINER_THAN_ASKED)]:
             estimate = self._refined(size, error, TARGET_MOVES)
             if not estimate.converged:
                 break
@@ -78,6 +82,11 @@ class SizeComparison(Generic[Size]):
                 return True
         self.unsettled.add(size)
         return False
+
+    def excess(self, size: Size, target: float) -> float:
+        """Return the logarithm of a tried size's value over the target, with the margin that would show it to meet it."""
+        estimate = self.known[size]
+        return estimate.log10 * math.log(10) - math.log(target) + SURE * min(estimate.relative_error, ROUGH)
 
     def is_refuted(self, size: Size, target: float) -> bool:
         """Tell whether the finest estimate so far is above the target, though a rougher one may have met it."""
@@ -111,8 +120,8 @@ def least_meeting(
     """Return the least size from `least` to `most` that meets a target, as all larger ones do; None if none does.
 
     `excess` is the logarithm of a size's value over the target. It is nearly linear, so secants find the place.
-    The first step is an eighth of the guess. If `fall` is about what one more takes off the excess, the step is what
-    that calls for where this is safer: longer upward, and shorter downward.
+    `fall` is about what one more takes off it, or 0 if that is unknown. A first step upward leaves `HEADROOM`, and one
+    downward is at most an eighth of the size.
     """
     failing, meeting, size = least - 1, most + 1, min(max(guess, least), most)
     tried: list[tuple[int, float]] = []
@@ -126,8 +135,11 @@ def least_meeting(
         slope = (now - was) / (size - before) if size != before else 0.0
         if len(tried) == 1:
             step = max(size // 8, 1)
-            expected = math.ceil(min(abs(now) / fall, 3 * size)) if fall > 0 and math.isfinite(now) else step
-            aim = size + max(step, expected) if size == failing else size - min(step, expected)
+            if fall > 0 and math.isfinite(now):
+                step = math.ceil(
+                    min((now + math.log(HEADROOM)) / fall, 3 * size) if size == failing else min(-now / fall, step)
+                )
+            aim = size + step if size == failing else size - step
         elif -math.inf < slope < 0 and (len(tried) < 8 or len(tried) % 2):
             aim = math.ceil(min(size - now / slope, 4 * size + 16))
         else:

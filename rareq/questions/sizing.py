@@ -10,11 +10,12 @@ from typing import Any, Generic, NamedTuple
 from rareq.clock import OutOfTime
 from rareq.errors import ModelError, TooLargeError
 from rareq.model import checks
+from rareq.model.features import JACKSON, has_only
 from rareq.model.modulated import Model, checked_model
 from rareq.model.nodes import label
 from rareq.model.overflow import Overflow
 from rareq.questions.probability import Probability
-from rareq.questions.search import Size, SizeComparison, least_meeting
+from rareq.questions.search import HEADROOM, Size, SizeComparison, least_meeting
 from rareq.questions.splits import AllocationSearch
 from rareq.run.measurement import UNANSWERED
 from rareq.run.options import Options
@@ -97,7 +98,9 @@ def size_buffers(network: Model, loss: float, **options: Any) -> Sizing:
             return buffers.approximation.log_total_loss(buffers.approximation.split(total))
 
         # Only estimates decide. Where the approximation never meets the target, the search starts from small buffers.
-        guess = _least_below(log_loss, target, 8 * network.size, network.size, MAX_PLACES)
+        # It is an upper bound on a stable Jackson network, and a guess on any other.
+        aim = target if has_only(network, JACKSON) else floor + (target - floor) / HEADROOM
+        guess = _least_below(log_loss, aim, 8 * network.size, network.size, MAX_PLACES)
         guess = min(guess or 8 * network.size, MAX_PLACES)
         fall = (log_loss(guess) - log_loss(guess + network.size)) / network.size
         search = _Search(buffers.comparison, run, target)
@@ -108,7 +111,7 @@ def size_buffers(network: Model, loss: float, **options: Any) -> Sizing:
                 raise error(_out_of_reach(f"a total of {MAX_PLACES:,}", target, last, buffers.traffic))
             # Take away one place at a time, and look for a better split only when that falls short.
             while sum(search.size) > network.size:
-                smaller = min(buffers.trimmed(search.size), key=buffers.comparison.log10)
+                smaller = buffers.trimmed(search.size)
                 if not search.offer(smaller) and not search.offer(buffers.improved(smaller)):
                     break
             search.offer(buffers.improved(search.size))
@@ -159,7 +162,7 @@ class _Search(Generic[Size]):
 
     def least(self, size_of: Callable[[int], Size], guess: int, least: int, most: int, fall: float) -> int | None:
         def excess(number: int) -> float:
-            return self._comparison.log10(size_of(number)) * math.log(10) - math.log(self._target)
+            return self._comparison.excess(size_of(number), self._target)
 
         return least_meeting(lambda number: self.offer(size_of(number)), excess, guess, least, most, fall)
 

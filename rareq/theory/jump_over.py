@@ -83,6 +83,7 @@ class JumpOver:
         onward[destination, source] = flows.flow[inside] / self.inflows[source] * -np.expm1(self.log_full[destination])
         visits = np.linalg.solve(np.eye(size) - onward, onward @ self.origin_chances)
         loads = flows.offered / servers
-        waiting = np.minimum(services_to_forget(loads) * np.minimum(loads, 1), (self.capacity - servers) ** 2 / 6)
+        room = np.subtract(self.capacity, servers, out=np.zeros(size), where=servers < self.capacity)
+        waiting = np.minimum(services_to_forget(loads) * np.minimum(loads, 1), room**2 / 6)
         service = np.divide(flows.offered, self.inflows, out=np.zeros(size), where=self.inflows > 0)
         return float(visits @ (service * (1 + waiting / servers)))

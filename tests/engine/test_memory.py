@@ -2,6 +2,7 @@
 
 import importlib
 import inspect
+import math
 
 import pytest
 from support import ROOT, assert_agrees
@@ -36,7 +37,7 @@ def test_no_loop_is_left_out():
     modules = [importlib.import_module(name) for name in names if ".reference." not in name and "_avx" not in name]
     classes = [kind for module in modules for _, kind in inspect.getmembers(module, inspect.isclass)]
     loops = {kind for kind in classes if hasattr(kind, "advance") and hasattr(kind, "tally")}
-    assert {kind.__name__ for kind in loops} == set(RUNS)
+    assert {kind.__name__ for kind in loops} == {*RUNS, "GhostLoop"}
 
 
 @pytest.mark.parametrize("name", RUNS)
@@ -47,6 +48,15 @@ def test_each_loop_runs(name, monkeypatch):
     result = rareq.estimate(overflow, method=method, relative_error=0.05, rng=1)
     assert name in opened
     assert_agrees(result, rareq.exact(same or overflow), error=0.05)
+
+
+@pytest.mark.parametrize("servers", [2, math.inf])
+def test_ghosts_with_and_without_uniformization(servers):
+    network = Network(
+        [1, 0, 0], [2, 2, 1], [[0, 1, 0], [0.2, 0, 0.5], [0, 0, 0]], servers=[1, servers, 1], capacities=[4, None, 3]
+    )
+    result = rareq.loss_probability(network, method="ghost", relative_error=0.05, rng=1)
+    assert_agrees(result, rareq.loss_probability(network, method="exact"), error=0.05)
 
 
 @pytest.mark.parametrize("network", [BURSTY, STAGED])

@@ -57,6 +57,8 @@ def test_a_new_feature_is_refused_by_every_question_and_method(novel, method):
     asks = [(rareq.estimate, overflow)]
     if method in ("auto", "exact", "reversal", "splitting", "crude"):
         asks += [(rareq.mean_time_to_overflow, overflow), (rareq.queue_tail, overflow), (rareq.loss_probability, novel)]
+    if method == "ghost":
+        asks += [(rareq.loss_probability, novel)]
     for question, subject in asks:
         with pytest.raises(UnsupportedError, match="priorities"):
             question(subject, method=method)

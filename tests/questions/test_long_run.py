@@ -52,9 +52,10 @@ def test_losses_of_random_networks(rng):
 
 
 @pytest.mark.parametrize("nodes", [None, [0], [1, 2]])
-def test_a_rare_loss_with_feedback(nodes):
-    result = loss_probability(FEEDBACK, nodes=nodes, **FINE)
-    assert result.method == "reversal"
+@pytest.mark.parametrize(("method", "used"), [("auto", "ghost"), ("reversal", "reversal")])
+def test_a_rare_loss_with_feedback(nodes, method, used):
+    result = loss_probability(FEEDBACK, nodes=nodes, method=method, **FINE)
+    assert result.method == used
     assert_agrees(result, loss_probability(FEEDBACK, nodes=nodes, method="exact"))
 
 
@@ -108,15 +109,15 @@ def test_a_start_that_is_soon_forgotten_and_one_that_is_not():
 
 
 @pytest.mark.parametrize(("arrival", "capacity"), [(0.8, 3), (1.5, 4)])
-def test_frequent_losses_in_a_network_that_never_comes_back_to_a_state(arrival, capacity, never_solve):
-    result = loss_probability(rareq.parallel([arrival] * 12, [1] * 12, capacities=capacity), **FINE)
-    assert result.method == "crude"
+@pytest.mark.parametrize("method", ["auto", "crude"])
+def test_frequent_losses_in_a_network_that_never_comes_back_to_a_state(arrival, capacity, method, never_solve):
+    result = loss_probability(rareq.parallel([arrival] * 12, [1] * 12, capacities=capacity), method=method, **FINE)
     assert_agrees(result, (1 - arrival) * arrival**capacity / (1 - arrival ** (capacity + 1)))
 
 
-def test_losses_too_frequent_for_a_cut_off_reversal_are_counted_plainly(never_solve):
+def test_losses_too_frequent_for_a_cut_off_reversal_go_to_the_ghost(never_solve):
     result = loss_probability(rareq.parallel([0.6] * 20, [1] * 20, capacities=12), relative_error=0.02, rng=1)
-    assert (result.method, result.converged) == ("crude", True)
+    assert (result.method, result.converged) == ("ghost", True)
     assert_agrees(result, 0.4 * 0.6**12 / (1 - 0.6**13), error=0.02)
 
 

@@ -1,12 +1,17 @@
 import itertools
+import math
+import warnings
+from dataclasses import replace
 
 import pytest
 from hypothesis import given
 from strategies import examples, generators
 
 import rareq
-from rareq import Modulated, Network, Overflow, allocate_buffers, size_buffers, smallest_level, tandem
+from rareq import Erlang, Modulated, Network, Overflow, allocate_buffers, size_buffers, smallest_level, tandem
+from rareq.clock import Clock
 from rareq.model.modulated import with_capacities
+from rareq.questions import search
 
 SMALL = [
     tandem(0.1, [0.5, 0.4]),
@@ -108,3 +113,67 @@ def test_any_loss_above_the_unavoidable_one_is_met(rng):
     network = tandem(1, speeds)
     split = size_buffers(network, target, rng=1).size
     assert rareq.loss_probability(with_capacities(network, split), method="exact").value <= target
+
+
+def test_a_level_far_above_the_typical_count_of_many_servers():
+    tiers = tandem(400, [250, 1 / 0.06, 1 / 0.012], servers=[4, 32, 8])
+    level, estimate = smallest_level(tiers, 1e-6, rng=1)
+    assert (level, estimate.converged) == (177, True)
+
+
+@pytest.mark.parametrize("network", SMALL[1:3])
+def test_the_ghost_alone_finds_the_least_total(network):
+    split = size_buffers(network, 1e-4, method="ghost", rng=1).size
+    assert loss_of(network, split) <= 1e-4
+    assert sum(split) == sum(size_buffers(network, 1e-4, method="exact").size)
+
+
+def loss_of(network, split):
+    return rareq.loss_probability(with_capacities(network, split), method="exact").value
+
+
+@pytest.mark.parametrize("kind", ["buffers", "level"])
+def test_a_search_that_is_cut_short_returns_a_checked_size_or_none(kind, monkeypatch):
+    """The clock runs out after 0, 1, 2, ... estimates. The mean rates alone make the first guess far too small."""
+    network, answer, answers, outcomes = SMALL[3], search.answer, [], []
+    monkeypatch.setattr(search, "answer", lambda *how: answers.append(result := answer(*how)) or result)
+    monkeypatch.setattr(Clock, "remaining", property(lambda clock: math.inf if len(answers) < allowed else -1))
+    for allowed in range(5):  # noqa: B007
+        answers.clear()
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            try:
+                sizing = (size_buffers if kind == "buffers" else smallest_level)(network, 1e-6, rng=1)
+                outcomes.append((sizing, str(caught[0].message)))
+            except rareq.TooLargeError as error:
+                outcomes.append((None, str(error)))
+    monkeypatch.undo()
+    assert outcomes[1][0] is None
+    assert outcomes[-1][0] is not None
+    for sizing, message in outcomes:
+        assert "max_seconds=60" in message
+        if sizing is None:
+            assert "No size was shown" in message
+            continue
+        size, estimate = sizing
+        truth = loss_of(network, size) if kind == "buffers" else rareq.exact(Overflow(network, size)).value
+        assert truth <= 1e-6
+        assert not estimate.converged
+
+
+def test_an_estimate_that_cannot_be_trusted_shows_nothing(monkeypatch):
+    answer = search.answer
+
+    def distrusted_below_12(question, *how):
+        result = answer(question, *how)
+        return replace(result, converged=question.overflow.level >= 12)
+
+    monkeypatch.setattr(search, "answer", distrusted_below_12)
+    with pytest.warns(rareq.RareqWarning, match="cannot settle whether 11 "):
+        assert smallest_level(tandem(1, [2]), 1e-3, rng=1).size == 12
+
+
+def test_buffers_for_times_that_are_not_exponential():
+    network = tandem(1, [Erlang(3, 0.6), Erlang(2, 0.5)])
+    split = size_buffers(network, 1e-4, rng=1).size
+    assert best_split(network, sum(split) - 1)[0] > 1e-4 >= loss_of(network, split)

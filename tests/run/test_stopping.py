@@ -35,7 +35,7 @@ LONG = [
     lambda **options: rareq.loss_probability(
         tandem(1, [2, 2], capacities=20), method="reversal", relative_error=1e-7, **options
     ),
-    lambda **options: rareq.size_buffers(tandem(1, [1.1] * 8), 1e-9, relative_error=1e-4, **options).estimate,
+    lambda **options: rareq.size_buffers(tandem(1, [2] * 8), 1e-9, relative_error=1e-6, **options).estimate,
     lambda **options: rareq.sweep(ENDLESS, [100, 200, 300], method="crude", **options)[0],
 ]
 
