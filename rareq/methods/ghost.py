@@ -19,13 +19,13 @@ from rareq.model.network import Network
 from rareq.model.overflow import Overflow
 from rareq.run.measurement import MIN_CYCLES, Measurement
 from rareq.run.run import Run
-from rareq.theory.jump_over import JumpOver
+from rareq.theory.jump_over import Ghosts, JumpOver
 from rareq.theory.product_form import overload
 
 LOSSES_ALONE = "it answers `loss_probability` alone"
 CANCELLED = "The ghost finds the loss at these nodes as a difference, which nearly cancels. Use method='auto'."
 LEAST_SHARE = 1e-9
-"""Nodes with a smaller share of the jumps would take over 1e11 ghosts for a 1% error, even if none were ever lost."""
+"""Nodes with fewer jumps for each ghost that comes to them would take over 1e11 ghosts for a 1% error."""
 FIRST_PILOT = 64
 """Ghosts. They cost a sixteenth of the shortest run, and are enough to time it where a third or more get out."""
 PILOT_MARGIN = 5
@@ -75,12 +75,15 @@ class GhostPlan(NamedTuple):
     job: Job
     run: Run
     ghost_moves: float  # About what one ghost takes, from theory.
+    log_spacing: float  # The log of the network's own moves between two losses is at least this.
 
     @classmethod
     def of(cls, network: Network, cycle: Cycle, run: Run) -> Self:
         jumping = JumpOver.of(network, run.check)
-        job, move_rate = ghost_job(jumping, cycle.lossy[jumping.flows.nodes], math.log(cycle.rewards.per_loss))
-        return cls(job, run, 1 + network.size + move_rate * jumping.ghost_time())
+        ghosts = Ghosts.of(jumping, cycle.lossy[jumping.flows.nodes])
+        job, move_rate = ghost_job(ghosts, math.log(cycle.rewards.per_loss))
+        log_spacing = math.log(jumping.move_rate) - ghosts.log_rate
+        return cls(job, run, 1 + network.size + move_rate * ghosts.mean_time(), log_spacing)
 
     def measure(self) -> Measurement:
         if self.job.tables.share < LEAST_SHARE:
@@ -92,6 +95,10 @@ class GhostPlan(NamedTuple):
         if self.job.tables.share < 1 and result.cycles >= MIN_CYCLES and result.error > RESOLVED * result.mean:
             return replace(result, warnings=(*result.warnings, CANCELLED))
         return result
+
+    def beats_counting(self, seconds: float) -> bool:
+        """Tell whether a plain run, which must see 1 / error ** 2 losses, would take longer than that."""
+        return self.log_spacing > math.log(seconds / self.job.move_seconds * self.run.options.relative_error**2)
 
     def least_seconds(self) -> float:
         """Return the nominal time to the requested error if no ghost is lost."""
@@ -115,7 +122,7 @@ class GhostPlan(NamedTuple):
             if pilot.relative_error <= RESOLVED:
                 return self._seconds(math.exp(pilot.log_value - job.log_scale), moves)
             allowance, cycles = allowance - tally.moves, 4 * cycles
-        # Where ghosts are too long for a pilot and every node is wanted, half are taken to get out.
+        # Where ghosts are too long for a pilot and do not outnumber the jumps, half are taken to get out.
         return self._seconds(0.5, moves) if share == 1 and not is_piloted else math.inf
 
     def _seconds(self, mean: float, moves: float) -> float:

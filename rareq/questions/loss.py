@@ -8,7 +8,7 @@ from typing import Any
 
 from rareq.errors import TooLargeError
 from rareq.methods.base import Method
-from rareq.methods.choose import INSTANT_SOLVE, QUICK_SOLVE, ExactSolve, Offer
+from rareq.methods.choose import INSTANT_SOLVE, QUICK_SOLVE, SLOW_SOLVE, ExactSolve, Offer
 from rareq.methods.ghost import Ghost, GhostPlan
 from rareq.methods.reversal import Reversal
 from rareq.methods.reversal.long_run import ReversalPlan, loss_plan
@@ -80,7 +80,8 @@ class Loss(RateQuestion):
         if plan is None or (seconds := plan.seconds()) == math.inf:
             yield from super().offers(exact, run)
             return
-        if seconds < QUICK_SOLVE:  # The others' pilots alone could take as long.
+        # The others' pilots alone could take as long as a quick solve, and splitting as long as a slow one.
+        if seconds < (SLOW_SOLVE if plan.beats_counting(seconds) else QUICK_SOLVE):
             yield from exact.within(seconds)
             seconds = 0.0
         yield Offer(Ghost.name, seconds, plan.measure)

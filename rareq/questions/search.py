@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Hashable
+from dataclasses import replace
 from typing import Generic, TypeVar
 
 from rareq.clock import OutOfTime
@@ -50,7 +51,10 @@ class SizeComparison(Generic[Size]):
             with self._run.asking(relative_error=error):
                 fresh = answer(self._question(size), self._run, instant)
             if not fresh.converged and self._run.clock.remaining <= 0:
-                raise OutOfTime
+                if fresh.relative_error > error or len(fresh.warnings) > 1:
+                    raise OutOfTime
+                # It has the error that was asked for, and its one warning is the clock's.
+                fresh = replace(fresh, converged=True, warnings=())
             known = self.known[size] = known if known and known.converged and not fresh.converged else fresh
             self._work[size] = (self._run.events - before) * fresh.relative_error**2 if fresh.converged else math.inf
         return known
@@ -84,7 +88,7 @@ class SizeComparison(Generic[Size]):
         return False
 
     def excess(self, size: Size, target: float) -> float:
-        """Return the logarithm of a tried size's value over the target, with the margin that would show it to meet it."""
+        """Return the logarithm of a tried size's value over the target, with the margin that `meets` needs."""
         estimate = self.known[size]
         return estimate.log10 * math.log(10) - math.log(target) + SURE * min(estimate.relative_error, ROUGH)
 

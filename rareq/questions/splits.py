@@ -73,8 +73,8 @@ class AllocationSearch:
     def _may_beat(self, other: Capacities, split: Capacities) -> bool:
         """Tell whether another split could lose so much less that estimates would show it.
 
-        In a stable Jackson network the approximation is the ghost's bound T, which passes the loss by a part D_j of each
-        node's term. If those parts grow at most as the terms do, the other split loses T' - max(T'_j / T_j) D or more.
+        In a stable Jackson network the approximation is the ghost's bound T, a sum of terms T_j that passes the loss
+        by D. If each term's part of D grows as the term does, the other split loses T' - max(T'_j / T_j) D or more.
         """
         estimate = self.comparison.estimate(split)
         if estimate.method != Ghost.name or not estimate.converged or self.traffic.loads.max() >= 1:

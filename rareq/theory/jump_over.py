@@ -41,7 +41,7 @@ class JumpOver:
             require_table_fits(entries)
             if places < math.inf:
                 log_full[k] = min(law.log_chances(capacity[[k]])[0], 0)
-        inflows = np.bincount(flows.source % (size + 1), flows.flow, size + 1)[:size]
+        inflows = np.bincount(flows.source % (size + 1), flows.flow, size + 1)[:size].astype(float)
         return cls(flows, capacity, laws, inflows, log_full)
 
     @property
@@ -54,36 +54,68 @@ class JumpOver:
         """log (t_j B_j): how often each node is jumped over."""
         return np.log(self.inflows, out=np.full(len(self.laws), -math.inf), where=self.inflows > 0) + self.log_full
 
-    def log_jump_rate(self, nodes: Flags | slice = slice(None)) -> float:
-        """Return the log rate of jumps over these nodes, which bounds what they lose in the real network."""
-        return float(np.logaddexp.reduce(self.log_jumps[nodes], initial=-math.inf))
-
-    @property
-    def origin_chances(self) -> Floats:
-        """Each node's share of the jumps."""
-        weights = np.exp(self.log_jumps - self.log_jumps.max())
-        return weights / weights.sum()
-
     @property
     def move_rate(self) -> float:
         """The mean number of arrivals and services in a unit of time."""
         return self.flows.inflow + float(self.inflows @ -np.expm1(self.log_full))
 
-    def ghost_time(self) -> float:
-        """Return about how long a customer of the lowest priority stays in the network after a jump.
+    @property
+    def routing(self) -> Floats:
+        """The chances of going from one node to another."""
+        size, flows = len(self.laws), self.flows
+        matrix = np.zeros((size + 1, size + 1))
+        matrix[flows.source, flows.destination] = flows.flow
+        return matrix[:size, :size] / np.where(self.inflows > 0, self.inflows, 1)[:, None]
 
-        At each node it waits for a free server, which takes about a relaxation time of the queue, and in a buffer of m
-        places at most the m ** 2 / 6 services in which a fair random walk reaches either end. It is lost on the way
-        there at least as often as the node is full.
+    def stays(self) -> Floats:
+        """Return about how long a customer of the lowest priority stays at each node.
+
+        It waits for a free server, which takes about a relaxation time of the queue, and in a buffer of m places at
+        most the m ** 2 / 6 services in which a fair random walk reaches either end.
         """
-        size, flows, servers = len(self.laws), self.flows, self.servers
-        inside = (flows.source >= 0) & (flows.destination >= 0)
-        source, destination = flows.source[inside], flows.destination[inside]
-        onward = np.zeros((size, size))
-        onward[destination, source] = flows.flow[inside] / self.inflows[source] * -np.expm1(self.log_full[destination])
-        visits = np.linalg.solve(np.eye(size) - onward, onward @ self.origin_chances)
-        loads = flows.offered / servers
+        size, servers = len(self.laws), self.servers
+        loads = self.flows.offered / servers
         room = np.subtract(self.capacity, servers, out=np.zeros(size), where=servers < self.capacity)
         waiting = np.minimum(services_to_forget(loads) * np.minimum(loads, 1), room**2 / 6)
-        service = np.divide(flows.offered, self.inflows, out=np.zeros(size), where=self.inflows > 0)
-        return float(visits @ (service * (1 + waiting / servers)))
+        service = np.divide(self.flows.offered, self.inflows, out=np.zeros(size), where=self.inflows > 0)
+        return service * (1 + waiting / servers)
+
+
+@dataclass(frozen=True, eq=False)
+class Ghosts:
+    """The customers who have just jumped, and whose routes lead on to a `wanted` node. No other can be lost at one.
+
+    A route does not depend on the counts. With h_k the chance that one from k meets a wanted node, 1 at those, and
+    r_j = sum_k p_jk h_k, such ghosts leave j at the rate t_j B_j r_j. Until they meet one they are routed by
+    p_jk h_k / r_j, which is Doob's h-transform.
+    """
+
+    network: JumpOver
+    wanted: Flags
+    steered: Floats  # p_jk h_k / r_j; a row of zeros where r_j is 0.
+    log_rate: (
+        float  # Of these ghosts, or of the jumps over wanted nodes if that is more. It is the unit of the next two.
+    )
+    origins: Floats  # The ghosts from each node.
+    share: float  # The jumps over wanted nodes, whose rate bounds that of the losses there.
+
+    @classmethod
+    def of(cls, network: JumpOver, wanted: Flags) -> Self:
+        routing, others, meets = network.routing, ~wanted, wanted.astype(float)
+        inner = np.eye(others.sum()) - routing[others][:, others]
+        # The transpose is dominant by columns, so elimination swaps no rows and a tiny chance keeps its digits.
+        meets[others] = (routing[others] @ meets @ np.linalg.inv(inner.T)).clip(0, 1)
+        onward = routing @ meets
+        log_ghosts = network.log_jumps + np.log(onward, out=np.full(len(onward), -math.inf), where=onward > 0)
+        log_bound = float(np.logaddexp.reduce(network.log_jumps[wanted]))
+        log_rate = max(float(np.logaddexp.reduce(log_ghosts)), log_bound)
+        steered = routing * meets / np.where(onward > 0, onward, 1)[:, None]
+        return cls(network, wanted, steered, log_rate, np.exp(log_ghosts - log_rate), math.exp(log_bound - log_rate))
+
+    def mean_time(self) -> float:
+        """Return about how long one stays. It is lost on the way to a node as often as that is full."""
+        admitted, identity = -np.expm1(self.network.log_full), np.eye(len(self.wanted))
+        steered, free = (self.steered * admitted).T, (self.network.routing * admitted).T
+        first_visits = np.linalg.solve(identity - steered * ~self.wanted, steered @ self.origins)
+        later_visits = np.linalg.solve(identity - free, free @ (first_visits * self.wanted))
+        return float((first_visits + later_visits).clip(0) @ self.network.stays())

@@ -51,6 +51,14 @@ def test_the_error_bars_are_honest(network, nodes):
     assert abs(z.std(ddof=1) - 1) < 4 / np.sqrt(2 * len(z))
 
 
+@pytest.mark.parametrize("servers", [1, math.inf])
+def test_ghosts_are_steered_to_a_node_that_few_reach(servers):
+    routing = [[0, 0.2, 0.02], [0.3, 0, 0.1], [0.2, 0, 0]]
+    network = Network([1, 0, 0], [1.2, 0.3, 0.05], routing, servers=[1, servers, 1], capacities=[3, 9, 2])
+    result = loss_probability(network, nodes=[2], method="ghost", **FINE)
+    assert_agrees(result, math.exp(log_exact_loss(network, [2])))
+
+
 def test_a_loss_beyond_the_range_of_a_double():
     network = Network([1, 0], [2.5, 50], [[0, 1], [0.2, 0]], capacities=[1_500, 3])
     result = loss_probability(tandem(1, [2, 4], capacities=[1_500, 1_500]), method="ghost", **FINE)

@@ -38,7 +38,7 @@ cdef inline int64_t draw_count(const Law *law, const Slot *heads, Stream *stream
 cdef class GhostLoop:
     """The `Loop` that runs `GhostTables`. A cycle's result is `share`, less 1 if its ghost is lost at a wanted node."""
 
-    cdef Routes routes
+    cdef Routes routes, steered
     cdef Path path
     cdef Stream stream
     cdef Sums sums
@@ -49,12 +49,14 @@ cdef class GhostLoop:
     cdef const int64_t *wanted
     cdef int64_t origin_count, hop_count, cycles, finished, moves
     cdef Py_ssize_t ghost  # Its node; the outside between cycles.
+    cdef bint is_steered  # It has yet to meet a wanted node.
     cdef double share
     cdef object tables, counts, tree, no_shares
 
     def __init__(self, tables, seed, int64_t cycles):
         self.tables, self.cycles, self.share = tables, cycles, tables.share
-        self.routes, self.stream = open_routes(tables.routes), open_stream(seed)
+        self.routes, self.steered = open_routes(tables.routes), open_routes(tables.steered)
+        self.stream = open_stream(seed)
         self.laws, self.heads = <const Law *>address(tables.laws), <const Slot *>address(tables.heads)
         self.origins, self.origin_count = <const Slot *>address(tables.origins), len(tables.origins)
         if tables.hops is not None:
@@ -89,11 +91,11 @@ cdef class GhostLoop:
         """Send a ghost on from a full node, with the others in their stationary laws. A draw counts as a move."""
         cdef Py_ssize_t node, origin = draw_destination(self.origins, self.origin_count, &self.stream)
         cdef const Station *stations = self.routes.stations
-        self.ghost = draw_destination(self.routes.slots + stations[origin].first, stations[origin].degree, &self.stream)
         self.moves += 1
-        if self.ghost == self.routes.outside:
+        if origin == self.routes.outside:
             self.finish(False)
             return
+        self.steer(origin)
         for node in range(self.routes.outside):
             self.path.counts[node] = draw_count(self.laws + node, self.heads, &self.stream)
         self.moves += self.routes.outside
@@ -103,6 +105,12 @@ cdef class GhostLoop:
             return
         self.path.counts[self.ghost] += 1
         begin(&self.path)
+
+    cdef inline void steer(self, Py_ssize_t source) noexcept nogil:
+        cdef const Station *station = self.steered.stations + source
+        self.ghost = draw_destination(self.steered.slots + station.first, station.degree, &self.stream)
+        # A node has no steered route only where its chances underflow.
+        self.is_steered = self.wanted[self.ghost] == 0 and self.steered.stations[self.ghost].degree > 0
 
     cdef inline void run_uniformized(self, int64_t end) noexcept nogil:
         """Move until the ghost's node is touched. Every server has a clock, and that of an idle one does nothing."""
@@ -141,6 +149,11 @@ cdef class GhostLoop:
         if hop.source == self.ghost and held <= self.routes.stations[hop.source].servers:
             if uniform(&self.stream) * <double>held < 1:  # All were in service, the ghost among them.
                 self.ghost = hop.destination
+                if self.is_steered:
+                    self.steer(hop.source)
+                if self.ghost != hop.destination:  # Take it from where the move left it to where it was steered.
+                    hop = Hop(hop.destination if admitted else self.routes.outside, self.ghost)
+                    admitted = make_hop(&self.path, hop)
         if hop.destination == self.ghost and (not admitted or self.ghost == self.routes.outside):
             self.finish(not admitted)
 

@@ -1,15 +1,17 @@
 """The tables for following ghost customers. `_ghost.pyx` reads them."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from rareq.arrays import Flags, Floats, Ints
+from rareq.arrays import Floats, Ints
 from rareq.engine.jackson._ghost import GhostLoop
 from rareq.engine.jackson.sparse import Routes, alias_tables, whole
-from rareq.engine.job import Job
-from rareq.theory.jump_over import JumpOver
+from rareq.engine.job import Job, Summary
+from rareq.engine.tally import Tally
+from rareq.theory.jump_over import Ghosts
 from rareq.theory.stationary import CountLaw
 
 LAW = np.dtype(
@@ -27,20 +29,22 @@ class GhostTables(NamedTuple):
     """What `GhostLoop` reads."""
 
     routes: Routes
+    steered: Routes  # Where a ghost goes until it has met a wanted node.
     hops: np.ndarray | None  # The alias table of all moves at full service, as source << 32 | destination.
-    origins: np.ndarray  # That of the node which a ghost jumps over.
+    origins: np.ndarray  # That of the node which a ghost jumps over; the outside if a cycle has no ghost.
     laws: np.ndarray
     heads: np.ndarray
     wanted: Ints  # 1 at the nodes whose losses are asked for.
-    share: float  # Their share of the jumps.
+    share: float  # The result of a cycle in which they lose no ghost.
 
 
-def ghost_job(network: JumpOver, wanted: Flags, log_reward: float) -> tuple[Job, float]:
-    """Return the job for the rate of reward from losses at the `wanted` nodes, and its moves in a unit of time.
+def ghost_job(ghosts: Ghosts, log_reward: float) -> tuple[Job, float]:
+    """Return the job for the rate of reward from losses at the wanted nodes, and its moves in a unit of time.
 
     Uniformization makes a move's cost constant, but gives idle servers a clock too. Where those would cost more than
     they save, as with infinite servers or a fast node that is seldom used, moves are drawn from the tree of rates.
     """
+    network = ghosts.network
     flows, stations = network.flows, len(network.laws) + 1
     rates = flows.server_rates(flows.source)
     routes = Routes.of(flows.source, flows.destination, rates, network.servers, network.capacity)
@@ -49,11 +53,23 @@ def ghost_job(network: JumpOver, wanted: Flags, log_reward: float) -> tuple[Job,
     if ticks.sum() * TICK_SECONDS < move_rate * move_seconds:
         hops = _alias_table(ticks, (flows.source % stations) << 32 | flows.destination % stations)
         move_seconds, move_rate = TICK_SECONDS, float(ticks.sum())
-    log_jumps = network.log_jump_rate()
-    share = math.exp(network.log_jump_rate(wanted) - log_jumps)
-    origins = _alias_table(network.origin_chances, np.arange(stations - 1))
-    tables = GhostTables(routes, hops, origins, *_law_tables(network.laws), whole(wanted, 0), share)
-    return Job(GhostLoop, tables, move_seconds, log_jumps + log_reward, UNSEEN_GHOSTS), move_rate
+    origins = _alias_table(np.append(ghosts.origins, max(1 - ghosts.origins.sum(), 0)), np.arange(stations))
+    source, destination = np.nonzero(ghosts.steered)
+    steered = Routes.of(source, destination, ghosts.steered[source, destination], network.servers, network.capacity)
+    laws, heads = _law_tables(network.laws)
+    tables = GhostTables(routes, steered, hops, origins, laws, heads, whole(ghosts.wanted, 0), ghosts.share)
+    log_scale = ghosts.log_rate + log_reward
+    return Job(
+        GhostLoop, tables, move_seconds, log_scale, summary=partial(_summary, ghosts.share, log_scale)
+    ), move_rate
+
+
+def _summary(share: float, log_scale: float, tally: Tally) -> Summary:
+    """Return the mean result with its binomial error. Results have two known values, so no tail has to settle."""
+    n, mean = tally.cycles, math.ldexp(tally.powers[0], tally.exponent) / tally.cycles
+    lost = share - mean
+    error = math.sqrt(max(lost * (1 - lost), 0) / (n - 1) + (UNSEEN_GHOSTS / n) ** 2) if n > 1 else math.inf
+    return Summary(mean, error, log_scale, 0.0)
 
 
 def _alias_table(weights: Floats, outcomes: Ints) -> np.ndarray:
