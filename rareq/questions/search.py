@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Hashable
+from dataclasses import replace
 from typing import Generic, TypeVar
 
 from rareq.clock import OutOfTime
@@ -13,13 +14,17 @@ from rareq.run.run import Run
 Size = TypeVar("Size", bound=Hashable)
 
 ROUGH = 0.05
-"""The first error. Three times it is below the change from one more place, at loads up to 0.85."""
+"""The first error between two sizes. Three times it is below what one more place changes, at loads up to 0.85."""
 REFINEMENT = 3
 """Each finer estimate costs nine times the last, so the ones before it add an eighth."""
+GLANCE = ROUGH * REFINEMENT
+"""The error at which a size is first held against the target. It settles one that is off by a factor of 1.6."""
 FINER_THAN_ASKED = 10
 """A decision against the target may go to this many times the precision that was asked for, at 100 times the cost."""
 SURE = 3.0
 """Standard errors between two values that settle which is larger. That errs 1 time in 700 at the worst."""
+HEADROOM = 2
+"""Until some size is known to meet the target, a search aims this many times below it, which a glance can show."""
 TIE = 1e-9
 """Exact values whose logarithms are this close are equal, as the solver's sweeps stop at that distance."""
 TARGET_MOVES, RIVAL_MOVES = 6e7, 3e6
@@ -46,8 +51,11 @@ class SizeComparison(Generic[Size]):
             with self._run.asking(relative_error=error):
                 fresh = answer(self._question(size), self._run, instant)
             if not fresh.converged and self._run.clock.remaining <= 0:
-                raise OutOfTime
-            known = self.known[size] = fresh
+                if fresh.relative_error > error or len(fresh.warnings) > 1:
+                    raise OutOfTime
+                # It has the error that was asked for, and its one warning is the clock's.
+                fresh = replace(fresh, converged=True, warnings=())
+            known = self.known[size] = known if known and known.converged and not fresh.converged else fresh
             self._work[size] = (self._run.events - before) * fresh.relative_error**2 if fresh.converged else math.inf
         return known
 
@@ -68,14 +76,25 @@ class SizeComparison(Generic[Size]):
 
     def meets(self, size: Size, target: float) -> bool:
         """Tell whether the value is surely at most the target. A size that stays in doubt joins `unsettled`."""
-        for error in self._errors(self._run.options.relative_error / FINER_THAN_ASKED):
+        for error in [GLANCE, *self._errors(self._run.options.relative_error / FINER_THAN_ASKED)]:
             estimate = self._refined(size, error, TARGET_MOVES)
+            if not estimate.converged:
+                break
             if verdict := _verdict(estimate.log10 - math.log10(target), estimate.relative_error):
                 return verdict < 0
             if not estimate.relative_error:
                 return True
         self.unsettled.add(size)
         return False
+
+    def excess(self, size: Size, target: float) -> float:
+        """Return the logarithm of a tried size's value over the target, with the margin that `meets` needs."""
+        estimate = self.known[size]
+        return estimate.log10 * math.log(10) - math.log(target) + SURE * min(estimate.relative_error, ROUGH)
+
+    def is_refuted(self, size: Size, target: float) -> bool:
+        """Tell whether the finest estimate so far is above the target, though a rougher one may have met it."""
+        return _verdict(self.known[size].log10 - math.log10(target), 0.0) > 0
 
     def beats(self, size: Size, other: Size, finest: float) -> bool:
         """Tell whether the first's value is surely the lower. If they stay too close, the pair joins `ties`."""
@@ -100,11 +119,13 @@ def _verdict(log10_ratio: float, error: float) -> int:
 
 
 def least_meeting(
-    meets: Callable[[int], bool], excess: Callable[[int], float], guess: int, least: int, most: int
+    meets: Callable[[int], bool], excess: Callable[[int], float], guess: int, least: int, most: int, fall: float = 0.0
 ) -> int | None:
     """Return the least size from `least` to `most` that meets a target, as all larger ones do; None if none does.
 
     `excess` is the logarithm of a size's value over the target. It is nearly linear, so secants find the place.
+    `fall` is about what one more takes off it, or 0 if that is unknown. A first step upward leaves `HEADROOM`, and one
+    downward is at most an eighth of the size.
     """
     failing, meeting, size = least - 1, most + 1, min(max(guess, least), most)
     tried: list[tuple[int, float]] = []
@@ -117,7 +138,12 @@ def least_meeting(
         (before, was), (_, now) = tried[max(len(tried) - 2, 0)], tried[-1]
         slope = (now - was) / (size - before) if size != before else 0.0
         if len(tried) == 1:
-            aim = size + (1 if size == failing else -1) * max(size // 8, 1)
+            step = max(size // 8, 1)
+            if fall > 0 and math.isfinite(now):
+                step = math.ceil(
+                    min((now + math.log(HEADROOM)) / fall, 3 * size) if size == failing else min(-now / fall, step)
+                )
+            aim = size + step if size == failing else size - step
         elif -math.inf < slope < 0 and (len(tried) < 8 or len(tried) % 2):
             aim = math.ceil(min(size - now / slope, 4 * size + 16))
         else:
