@@ -8,6 +8,7 @@ from rareq import reference
 from rareq.methods.base import Method
 from rareq.methods.choose import ExactSolve, Offer, rate_offers
 from rareq.methods.crude import Crude
+from rareq.methods.ghost import LOSSES_ALONE, Ghost
 from rareq.methods.reversal import Reversal
 from rareq.methods.reversal.long_run import ReversalPlan
 from rareq.methods.splitting import Splitting, simulator_for
@@ -70,6 +71,6 @@ class RateQuestion(Question):
 def why_not_long_run(method: Method, question: Question, why_not_reversal: Callable[[], str | None]) -> str | None:
     """Say why a method cannot answer a question that goes on past the end of a busy cycle."""
     if not isinstance(method, Reversal | Splitting | Crude):
-        return "it estimates the probability of an overflow alone"
+        return LOSSES_ALONE if isinstance(method, Ghost) else "it estimates the probability of an overflow alone"
     reason = unsupported(question.model, method.supports)
     return reason or (why_not_reversal() if isinstance(method, Reversal) else None)

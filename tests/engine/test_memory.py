@@ -21,7 +21,7 @@ RUNS = {
     "Lanes": (Overflow(tandem(1, [4, 2]), 12), "parekh-walrand", None),
     "BackwardLanes": (Overflow(tandem(1, [4, 2]), 12), "reversal", None),
     "Backward": (Overflow(Network([1, 0], [4, 3], [[0, 1], [0.2, 0]]), [9, 12]), "reversal", None),
-    "Sparse": (Overflow(WIDE, 6, nodes=[0], until_empty=[0]), "crude", ALONE),
+    "Sparse": (Overflow(WIDE, 5), "crude", Overflow(tandem(1, [2]), 5)),
     "MarkovLoop": (Overflow(BURSTY, 14), Splitting(tilt=False), None),
     "AnchorLoop": (
         Overflow(Network([1, 0], [Erlang(2, 0.5), Erlang(2, 400)], [[0, 1e-3], [0, 0]]), 14),
