@@ -14,21 +14,16 @@ from rareq.run.chunks import Work
 
 BURSTY = Modulated([tandem(rate, [3, 4]) for rate in (0.5, 2)], [[0, 0.5], [1, 0]])
 STAGED = tandem(Erlang(2, 1), [Erlang(2, 0.4), Erlang(2, 2)], servers=[1, 5])
-WIDE = parallel([1] + [0.01] * 39, [2] + [1] * 39)
-ALONE = Overflow(tandem(1, [2]), 6)
+WIDE = parallel([0.01] * 40, [1] * 40)
 
 RUNS = {
-    "Lanes": (Overflow(tandem(1, [4, 2]), 12), "parekh-walrand", None),
-    "BackwardLanes": (Overflow(tandem(1, [4, 2]), 12), "reversal", None),
-    "Backward": (Overflow(Network([1, 0], [4, 3], [[0, 1], [0.2, 0]]), [9, 12]), "reversal", None),
-    "Sparse": (Overflow(WIDE, 5), "crude", Overflow(tandem(1, [2]), 5)),
-    "MarkovLoop": (Overflow(BURSTY, 14), Splitting(tilt=False), None),
-    "AnchorLoop": (
-        Overflow(Network([1, 0], [Erlang(2, 0.5), Erlang(2, 400)], [[0, 1e-3], [0, 0]]), 14),
-        "splitting",
-        None,
-    ),
-    "EventLoop": (Overflow(STAGED, 14), Splitting(tilt=False), None),
+    "Lanes": (Overflow(tandem(1, [4, 2]), 12), "parekh-walrand"),
+    "BackwardLanes": (Overflow(tandem(1, [4, 2]), 12), "reversal"),
+    "Backward": (Overflow(Network([1, 0], [4, 3], [[0, 1], [0.2, 0]]), [9, 12]), "reversal"),
+    "Sparse": (Overflow(WIDE, 3), "crude"),
+    "MarkovLoop": (Overflow(BURSTY, 14), Splitting(tilt=False)),
+    "AnchorLoop": (Overflow(Network([1, 0], [Erlang(2, 0.5), Erlang(2, 400)], [[0, 1e-3], [0, 0]]), 14), "splitting"),
+    "EventLoop": (Overflow(STAGED, 14), Splitting(tilt=False)),
 }
 
 
@@ -42,12 +37,12 @@ def test_no_loop_is_left_out():
 
 @pytest.mark.parametrize("name", RUNS)
 def test_each_loop_runs(name, monkeypatch):
-    overflow, method, same = RUNS[name]
+    overflow, method = RUNS[name]
     opened, open_chunk = set(), Work.open
     monkeypatch.setattr(Work, "open", lambda *how: opened.add(type(loop := open_chunk(*how)).__name__) or loop)
     result = rareq.estimate(overflow, method=method, relative_error=0.05, rng=1)
     assert name in opened
-    assert_agrees(result, rareq.exact(same or overflow), error=0.05)
+    assert_agrees(result, rareq.exact(overflow), error=0.05)
 
 
 @pytest.mark.parametrize("servers", [2, math.inf])
@@ -57,6 +52,12 @@ def test_ghosts_with_and_without_uniformization(servers):
     )
     result = rareq.loss_probability(network, method="ghost", relative_error=0.05, rng=1)
     assert_agrees(result, rareq.loss_probability(network, method="exact"), error=0.05)
+
+
+def test_copies_are_launched_from_a_trunk(never_lump):
+    ward = tandem(10, [Erlang(2, 1)], servers=24, capacities=24)
+    result = rareq.loss_probability(ward, method="splitting", relative_error=0.1, rng=1)
+    assert_agrees(result, rareq.loss_probability(ward, method="exact"), error=0.1)
 
 
 @pytest.mark.parametrize("network", [BURSTY, STAGED])
