@@ -16,6 +16,7 @@ from .questions.paths import SamplePath, decay_rate, most_likely_path, sample_pa
 from .questions.probability import estimate, exact
 from .questions.sizing import Sizing, allocate_buffers, size_buffers, smallest_level
 from .questions.tail import queue_tail
+from .questions.within import overflow_within
 from .run.result import Estimate
 from .run.table import Table
 
@@ -50,6 +51,7 @@ __all__ = [
     "mean_time_to_overflow",
     "methods",
     "most_likely_path",
+    "overflow_within",
     "parallel",
     "plot",
     "queue_tail",

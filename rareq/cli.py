@@ -33,6 +33,7 @@ SWEEP_POINTS, MAX_SWEEP_POINTS = 10, 100_000
 EPILOG = """examples:
   rareq estimate network.toml --level 100
   rareq sweep network.csv --levels 10:100:10 --nodes switch --plot levels.png
+  rareq within network.toml --level 100 --time 3600 86400
   rareq size network.toml --loss 1e-9 --json
 
 a model file (TOML; JSON has the same shape, and CSV has a row for each node):
@@ -108,6 +109,17 @@ def _time(arguments: argparse.Namespace) -> int:
 
 def _tail(arguments: argparse.Namespace) -> int:
     return _report(arguments, rareq.queue_tail(_overflow(arguments), **_options(arguments)))
+
+
+def _within(arguments: argparse.Namespace) -> int:
+    overflow, picture = _overflow(arguments), _Picture(arguments.plot)
+    options = {"stationary": arguments.stationary, **_options(arguments)}
+    if len(arguments.time) == 1 and not arguments.plot:
+        return _report(arguments, rareq.overflow_within(overflow, arguments.time[0], **options))
+    table = rareq.overflow_within(overflow, arguments.time, **options)
+    code = _report(arguments, table[0]) if len(table) == 1 else _print(arguments, table, table.records(), table)
+    picture.draw(plot.sweep, table)
+    return code
 
 
 def _loss(arguments: argparse.Namespace) -> int:
@@ -264,6 +276,12 @@ def _parser() -> argparse.ArgumentParser:
     command(_time, "estimate the mean time to the first overflow", _add_event, *usual)
 
     command(_tail, "estimate the long-run share of time at or above the level", _add_event, *usual)
+
+    within = command(
+        _within, "estimate the probability of an overflow within a time", _add_event, *usual, draws="it by time"
+    )
+    within.add_argument("--time", nargs="+", type=float, required=True, metavar="T", help="in the units of the rates")
+    within.add_argument("--stationary", action="store_true", help="start from the long-run law")
 
     loss = command(_loss, "estimate the share of customers that full nodes turn away", *usual)
     loss.add_argument("--nodes", nargs="+", metavar="NODE", help="the nodes whose losses count (default: all)")

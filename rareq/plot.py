@@ -31,22 +31,26 @@ EXACT_SECONDS = 5
 """The most that a picture waits for exact values to draw beside the estimates."""
 SMALLEST_ON_LOG_AXIS = -250
 """Below this power of ten, the margins and ticks of Matplotlib's own log axis would leave a double's range."""
+WIDE_SPAN = 50
+"""Times that differ by more than this factor get a log axis, as a linear one would pile up the short ones."""
 AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 """A dollar sign or a backslash in a node's name is just that."""
 
 
 def sweep(table: Table, ax: "Axes | None" = None, *, label: str | None = None) -> "Axes":
-    """Draw the probability against the level on a log axis, with its 95% confidence band.
+    """Draw the probability against the level, or the time, on a log axis, with its 95% confidence band.
 
     Parameters
     ----------
     table : Table
-        What `rareq.sweep` returns. A level with a probability of 0, or at which no overflow was seen, leaves a gap.
+        What `rareq.sweep` returns, or `rareq.overflow_within` for several times. A row with a probability of 0, or at which no
+        overflow was seen, leaves a gap.
     ax : matplotlib.axes.Axes, optional
     label : str, optional
         The curve's entry in the legend, for several sweeps on one `ax`.
     """
-    _check_table(table, "level", "sweep")
+    by_time = isinstance(table, Table) and table.by == "time"
+    _check_table(table, "time" if by_time else "level", "sweep")
     ax = _axes(ax)
     # With a level for each node, the highest of them stands for the row.
     levels = np.array([max(filter(None, x)) if checks.is_sequence(x) else x for x in table.labels])
@@ -61,9 +65,16 @@ def sweep(table: Table, ax: "Axes | None" = None, *, label: str | None = None) -
         rows = 10**rows
     (line,) = ax.plot(levels[order], rows[0], marker="o", markersize=3, label=label)
     ax.fill_between(levels[order], rows[1], rows[2], color=line.get_color(), alpha=0.25, linewidth=0)
-    ax.set_xlabel(f"level ({_counted(table.overflow)})", **AS_TEXT)
-    ax.set_ylabel("probability of overflow")
-    ax.locator_params(axis="x", integer=True)
+    if by_time:
+        ax.set_xlabel("time")
+        ax.set_ylabel("probability of overflow within the time")
+        ax.set_title(f"Overflow of {_counted(table.overflow)}", **AS_TEXT)
+        if levels.max() > WIDE_SPAN * levels.min() > 0:
+            ax.set_xscale("log")
+    else:
+        ax.set_xlabel(f"level ({_counted(table.overflow)})", **AS_TEXT)
+        ax.set_ylabel("probability of overflow")
+        ax.locator_params(axis="x", integer=True)
     ax.grid(True, alpha=0.3)
     if label is not None:
         for text in ax.legend().get_texts():

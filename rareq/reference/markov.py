@@ -28,7 +28,7 @@ def probability(space: Space, clock: Clock, budget: Budget) -> float:
         found = space.search(bounds, seeds, clock, budget)
         rewards, rough = np.delete(found.tallies, FAIL, axis=1), len(space.truncated(bounds))
         logs = _mixed(log_values(found.chain, rewards, len(seeds), clock, budget, rough), weights)
-        return min(float(logs[0]), 0.0), _over(logs[1:], logs[0])
+        return min(float(logs[0]), 0.0), over(logs[1:], logs[0])
 
     return settle(space, trial, 1, budget, bounded=True)
 
@@ -43,7 +43,7 @@ def mean_time(space: Space, clock: Clock, budget: Budget) -> float:
 
     def trial(bounds: Floats) -> tuple[float, Floats]:
         starts, weights = space.coordinates.fresh(space.start, space.cycle.phase)
-        state, rough = _regeneration_state(space, bounds, clock, budget), len(space.truncated(bounds))
+        state, rough = regeneration_state(space, bounds, clock, budget), len(space.truncated(bounds))
         others = (starts != state).any(axis=1)
         found = space.search(bounds, np.concatenate([state, starts[others]]), clock, budget, regenerates=True)
         rewards = np.insert(found.tallies, FAIL + 1, 1.0, axis=1)
@@ -64,13 +64,10 @@ def mean_time(space: Space, clock: Clock, budget: Budget) -> float:
 def long_run_rate(space: Space, clock: Clock, budget: Budget) -> float:
     """Return the log of the reward per unit of time: its mean over a regenerative cycle, over that cycle's length."""
     rewards, nodes = space.cycle.rewards, space.model.size
-    # A customer whom a truncation turns away would have stayed for about this long at the most.
-    speeds = np.array([network.service_rates for network in phases_of(space.model)])
-    stay = space.depth / speeds[speeds > 0].min()
-    log_worth = math.log(rewards.per_loss + rewards.per_time_in_target * stay)
+    log_worth = math.log(rewards.per_loss + rewards.per_time_in_target * longest_stay(space))
 
     def trial(bounds: Floats) -> tuple[float, Floats]:
-        state, rough = _regeneration_state(space, bounds, clock, budget), len(space.truncated(bounds))
+        state, rough = regeneration_state(space, bounds, clock, budget), len(space.truncated(bounds))
         found = space.search(bounds, state, clock, budget, regenerates=True)
         if len(found.states) == 1:
             return -math.inf, np.full(rough, -math.inf)
@@ -80,12 +77,18 @@ def long_run_rate(space: Space, clock: Clock, budget: Budget) -> float:
         length, earned, *turned_away = log_values(found.chain, columns, 1, clock, budget, rough)[0]
         if length == math.inf:
             raise UnsupportedError("An exact long run needs a network that can always empty again, and this cannot.")
-        return float(earned - length), _over(np.array(turned_away) + log_worth, earned)
+        return float(earned - length), over(np.array(turned_away) + log_worth, earned)
 
     return settle(space, trial, 2, budget)
 
 
-def _regeneration_state(space: Space, bounds: Floats, clock: Clock, budget: Budget) -> NDArray[np.integer]:
+def longest_stay(space: Space) -> float:
+    """Return about the longest that a customer whom a truncation turns away would have stayed."""
+    speeds = np.array([network.service_rates for network in phases_of(space.model)])
+    return float(space.depth / speeds[speeds > 0].min())
+
+
+def regeneration_state(space: Space, bounds: Floats, clock: Clock, budget: Budget) -> NDArray[np.integer]:
     """Return one state at which to split the chain's path. Sweeps are quicker the more often it recurs."""
     closed = closed_phases(space.model, space.cycle.phase)
     phase = space.cycle.phase if closed[space.cycle.phase] else int(closed.argmax())
@@ -102,6 +105,6 @@ def _mixed(logs: Floats, weights: Floats) -> Floats:
     return np.logaddexp.reduce(logs + weights[:, None], axis=0)
 
 
-def _over(logs: Floats, log: float) -> Floats:
+def over(logs: Floats, log: float) -> Floats:
     """Divide in logs, with 0 / 0 = 0."""
     return np.subtract(logs, log, out=logs.copy(), where=logs > -math.inf)

@@ -46,7 +46,7 @@ class Estimate:
     warnings : tuple of str
         Reasons not to take the value at face value.
     quantity : str
-        What the value is: "probability", "time", "loss" or "tail".
+        What the value is: "probability", "time", "loss", "tail" or "within".
     """
 
     value: float

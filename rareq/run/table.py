@@ -11,14 +11,14 @@ from rareq.run.result import Estimate, printed_error, printed_seconds, printed_v
 
 @dataclass(frozen=True, repr=False)
 class Table(Sequence[Estimate]):
-    """A sequence of `Estimate`s, one for each level or method. It prints aligned, and shows in a notebook.
+    """A sequence of `Estimate`s, one for each level, time or method. It prints aligned, and shows in a notebook.
 
     Attributes
     ----------
     by : str
-        What differs between the rows: "level" or "method".
+        What differs between the rows: "level", "time" or "method".
     labels : tuple
-        Each row's level, or the name of the method that was asked for.
+        Each row's level or time, or the name of the method that was asked for.
     estimates : tuple of Estimate
     overflow : Overflow
         The event that was swept or compared on.
@@ -42,13 +42,14 @@ class Table(Sequence[Estimate]):
         return self.estimates[index]
 
     def records(self) -> list[dict[str, Any]]:
-        """Return each row's `to_dict()`, with its level in a sweep, as `pandas.DataFrame` takes them."""
+        """Return each row's `to_dict()`, with its level or time, as `pandas.DataFrame` takes them."""
         if self.by == "method":
             return [estimate.to_dict() for estimate in self]
         return [{self.by: label, **estimate.to_dict()} for label, estimate in zip(self.labels, self, strict=True)]
 
     def _cells(self) -> list[list[str]]:
-        rows = [[self.by, "probability", "error", "method", "cycles", "moves", "time", "note"]]
+        cost = "took" if self.by == "time" else "time"
+        rows = [[self.by, "probability", "error", "method", "cycles", "moves", cost, "note"]]
         for label, estimate in zip(self.labels, self, strict=True):
             unknown = estimate.relative_error == math.inf
             note = "see warnings" * bool(estimate.warnings) if estimate.converged else "not converged"
@@ -56,7 +57,7 @@ class Table(Sequence[Estimate]):
                 label = f"{label} ({estimate.method})" if label == "auto" else label
             rows.append(
                 [
-                    str(label),
+                    f"{label:.12g}" if self.by == "time" else str(label),
                     "unknown" if unknown else printed_value(estimate),
                     "" if unknown else printed_error(estimate),
                     estimate.method,

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rareq.arrays import Floats, Ints, Seed
+from rareq.engine.jackson._returns import Returns
 from rareq.engine.jackson._reversal import Backward
 from rareq.engine.jackson.sparse import UNBOUNDED, Routes, alias_tables, whole
 from rareq.engine.job import Job, Loop
@@ -137,6 +138,18 @@ def with_forward_run(
         move_seconds=forward.move_seconds,
         unobserved_size=float(forward_measure == ForwardMeasure.LOSSES),
     )
+
+
+def returns_job(entries: Entries, time: float) -> Job:
+    """Return the job whose value is the stationary probability of being outside the set, and entering within `time`.
+
+    That is c E[min(R, time)], where c is the rate of entries, and R the time back from one to the last exit.
+    """
+    log_entries = entries.log_bound - entries.flows.log_cycle_time() + math.log(time)
+    # A walk that the roulette lets through returns at about the rate of first entries, which is at most c.
+    job, paths = backward_job(entries, math.inf, math.exp(min(log_entries, 0))), _paths(entries)
+    tables = job.tables._replace(walk=paths, horizon=time)
+    return replace(job, start=Returns, tables=tables, move_seconds=paths.backward.move_seconds, log_scale=log_entries)
 
 
 def _paths(entries: Entries) -> PathTables:

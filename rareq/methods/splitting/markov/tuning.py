@@ -36,6 +36,9 @@ LOG_COMMON = math.log(0.02)
 """With more losses than this in a cycle, a first pilot of 1,000 cycles sees enough whole ones to know its variance."""
 LOG_GUARD = math.log(0.1)
 """g never falls below this part of its first value, so no path plays roulette at odds of more than about ten."""
+TRIES_LEFT = 0.1
+"""The share of the arrivals within a time limit that count as tries. It errs low, as too high a floor would switch the
+tilt off over the first part of the climb."""
 UNSEEN = 3
 """The run's first cycles may all agree. Its error allows for one of this many times the pilot's largest result."""
 SLACK = math.log(2)
@@ -131,6 +134,10 @@ def tuned_job(chain: JumpChain, cycle: Cycle, run: Run, tilt: bool | None) -> Jo
 def _guarded(importance: ImportanceFunction, chain: JumpChain) -> ImportanceFunction:
     """Keep g from falling far below its value after the first move, so that it never gives up on a path."""
     moves, start, phase = chain.moves, chain.cycle.start[None], np.array([chain.openings.phase])
+    if chain.cycle.duration < math.inf:
+        # Until the time is up, a path that falls back has as many tries left as customers are still to come.
+        tries = max(TRIES_LEFT * chain.cycle.duration * moves.base[:, moves.is_arrival].sum(axis=1).mean(), 1e-300)
+        importance = importance.with_floor(min(log_sum(importance.log_terms(0 * start, phase))[0] + math.log(tries), 0))
     if len(moves.servers) == 1 and len(moves.base) == 1:
         return importance
     rates = moves.rates(start, phase) * (1 if start.any() else moves.is_arrival)

@@ -1,0 +1,1 @@
+"""Splitting for the probability of an overflow within a time."""

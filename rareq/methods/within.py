@@ -1,0 +1,203 @@
+"""The ways to simulate the probability of an overflow within a time T."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from rareq.engine.jackson.reversal import returns_job
+from rareq.engine.job import Job
+from rareq.methods.reversal import entries_of, slowest_first
+from rareq.methods.splitting.rare import overlooking
+from rareq.methods.splitting.simulator import Simulator
+from rareq.methods.splitting.timed.jobs import Piloted, piloted, steady_job, swarm_job
+from rareq.methods.splitting.typical import TypicalStates
+from rareq.methods.trust import checked
+from rareq.model.cycle import Cycle, OverflowSet
+from rareq.model.features import JACKSON, MARKOV, PHASES, SHORTEST_QUEUE, has_only
+from rareq.model.network import Network
+from rareq.model.overflow import Overflow
+from rareq.model.structure import lasting_phases, long_run_phase, phase_law
+from rareq.run.measurement import Measurement
+from rareq.run.run import Run
+from rareq.theory.settling import Transients, transients
+from rareq.theory.stationary import log_tail
+from rareq.theory.stiffness import stiffness_of
+from rareq.theory.time_scales import slow_parts, time_scales
+from rareq.theory.traffic import Traffic
+
+MARGIN = 2
+"""Fluid times are doubled, as a path takes them only on average."""
+GLANCE, LONG_GLANCE = 0.02, 0.5
+"""Nominal seconds for a pilot of plain paths, and for one of splitting: small beside a run of either."""
+COMMON = 0.1
+"""Above this probability, splitting could save less than its pilots and its slower moves cost."""
+QUICK_SWARM = 1.5
+"""No rival is tuned for a swarm that needs fewer nominal seconds, as the tuning would take about as long."""
+CLOSED_END = 1 + 1e-12
+"""The loops stop at the end of the time. This lets a move count that constant times bring about at that very moment."""
+TOLERATED = 0.5
+"""The share of the requested error that each approximation of the long-time formula may take up."""
+HURRIED = (
+    "The time is shorter than a usual climb to the level, and this model is split without regard to the time left, "
+    "so the error bar may be too small."
+)
+
+
+class Horizon:
+    """A cycle with a `duration`, from its own start or from the long-run law."""
+
+    def __init__(self, simulator: Simulator, cycle: Cycle, *, stationary: bool) -> None:
+        self.simulator, self.model, self.run = simulator, simulator.model, simulator.run
+        self.cycle, self.stationary = cycle, stationary
+
+    @cached_property
+    def _traffic(self) -> Traffic | None:
+        """None if chance decides which long run follows."""
+        has_long_run = lasting_phases(self.model, self.cycle.phase) is not None
+        return Traffic.of(self.model, self.cycle.phase) if has_long_run else None
+
+    @cached_property
+    def _transients(self) -> Transients:
+        assert self._traffic
+        return transients(self.model, self.cycle, self._traffic)
+
+    @cached_property
+    def _typical(self) -> TypicalStates:
+        typical = TypicalStates(self.simulator, self.cycle.time_in_target(long_run_phase(self.model, self.cycle.phase)))
+        typical.extend(math.inf)
+        return typical
+
+    def _forgetting(self, *, measured: bool) -> float:
+        """Return the time after which a typical start's effect, which fades as exp(-t / relaxation), is error / 7."""
+        assert self._traffic
+        scales = time_scales(self.model, self.cycle.phase, self._traffic, self.run.check)
+        relaxation = max(scales.relaxation, 2 * self._typical.correlation_time if measured else 0)
+        return scales.passage + self._relaxations * relaxation
+
+    @property
+    def _relaxations(self) -> float:
+        return 2 - math.log(min(self.run.options.relative_error, 0.05))
+
+    @cached_property
+    def settling_time(self) -> float:
+        """A generous time s from which on the hazard is constant; inf if it never is, or T is less than 2 s."""
+        if not self._traffic or (self._traffic.is_growing & self.cycle.target.in_level).any():
+            return math.inf
+        climb, backlog, phases = self._transients
+        time = MARGIN * (climb + backlog) + self._relaxations * phases * (not self.stationary)
+        # Theory knows the relaxation times where it knows the flows, and the times are exponential.
+        is_known = bool(self._traffic.is_exact.all()) and has_only(self.model, MARKOV)
+        for measured in (False, not is_known):
+            if 2 * (settling := time + self._forgetting(measured=measured)) > self.cycle.duration:
+                return math.inf
+        return settling
+
+    @property
+    def starts_low(self) -> bool:
+        """Whether an early overflow is no likelier than in the long run, as from an empty Markov network."""
+        return self.stationary or (not self.cycle.start.any() and has_only(self.model, JACKSON | {SHORTEST_QUEUE}))
+
+    def _replication(self, time: float, lead: float = 1.0) -> Cycle:
+        """Return the cycle up to a time. A warm-up includes this share of the time that a rare state takes to reach."""
+        cycle = replace(self.cycle, duration=time * CLOSED_END)
+        if not self.stationary:
+            return cycle
+        # Clocks that all start at once could stay in step for ever, so only a Markov model skips its way up from empty.
+        start = self._typical.median if has_only(self.model, MARKOV) else self._typical.cycle.start
+        start = start * ~(cycle.target.in_level & cycle.target.contains(start))
+        warm_up = self._forgetting(measured=True) + lead * MARGIN * self._transients.climb
+        return replace(cycle, start=start, warm_up=warm_up, phase_law=phase_law(self.model, cycle.phase))
+
+    def plain_pilot(self, time: float, seconds: float = GLANCE) -> Piloted:
+        """Return plain simulation up to a time, and what a pilot of that length makes of it."""
+        return piloted(self._plain_job(time), self.run, seconds)
+
+    def _plain_job(self, time: float) -> Job:
+        job = self.simulator.plain(self._replication(time))
+        return replace(job, unobserved_size=1.0)
+
+    def plain(self, time: float) -> Measurement:
+        """Measure the probability by plain paths."""
+        return self.run.measure(self._plain_job(time))
+
+    def splitting(self, time: float, tilt: bool | None, log_beside: float = -math.inf) -> Piloted:
+        """Return the cheaper of a swarm and ordinary splitting, unless its pilot is surely too low."""
+        if _is_common(plain := self.plain_pilot(time)):
+            return plain
+        cycle, best = self._replication(time), None
+        if tilt is not False:
+            lead = MARGIN * self._transients.climb if self.stationary else 0.0
+            best = swarm_job(self.simulator, self._replication(time, lead=0), lead)
+        is_hurried = not self.stationary and bool(self._traffic) and time < self._transients.climb
+        # A small part of a sum may have a large relative error.
+        needed = (
+            best.seconds * math.exp(2 * min(best.pilot.log_value - log_beside, 0))
+            if best and best.pilot.hits
+            else math.inf
+        )
+        if best is None or (needed > QUICK_SWARM and not is_hurried and not self.stationary):
+            job = steady_job(self.simulator, cycle, tilt)
+            steady = piloted(replace(job, warnings=job.warnings + (HURRIED,) * is_hurried), self.run, LONG_GLANCE)
+            if best is None or best.is_below(steady) or (steady.seconds < best.seconds and not steady.is_below(best)):
+                best = steady
+        if stiffness := stiffness_of(self.model, cycle):
+            best = best._replace(job=replace(best.job, warnings=(*best.job.warnings, overlooking(str(stiffness)))))
+        return best
+
+    def split(self, choice: Piloted, log_beside: float = -math.inf) -> Measurement:
+        """Measure what `splitting` chose."""
+        return checked(self.run.measure(choice.job, log_beside=log_beside))
+
+    def long_time(self, mean_time: Measurement, early: Callable[[float, float], Measurement]) -> Measurement | None:
+        """Return P(T) = p + (1 - p) (1 - exp(-theta (T - s))), where p = P(s); None if that is too coarse.
+
+        The mean time m from the empty network gives the hazard theta, as m - s <= 1 / theta <= m while theta s is
+        small. `early` measures P at a time, to the error that is allowed beside a given log value.
+        """
+        time, settling, allowed = self.cycle.duration, self.settling_time, TOLERATED * self.run.options.relative_error
+        if (log_share := math.log(settling) - mean_time.log_value) > -math.log(4):
+            return None
+        # If the start is low, 0 <= p <= pi(target) + theta s <= 2 theta s. The middle of that is a constant hazard.
+        skips = self.skips_early
+        share, span = math.exp(log_share), time if skips else time - settling
+        log_count = math.log(span / (1 - share / 2)) - mean_time.log_value
+        count = math.exp(min(log_count, 6))
+        # The elasticity of 1 - exp(-count) carries a relative error of theta over to the probability.
+        log_late, elasticity = (
+            (math.log(-math.expm1(-count)), count / math.expm1(count)) if count > 1e-200 else (log_count, 1.0)
+        )
+        if elasticity * share / 2 > allowed:
+            return None
+        error = elasticity * math.hypot(mean_time.relative_error, share / 2, skips * settling / time)
+        late = replace(mean_time, mean=1.0, error=error, log_unit=log_late)
+        if skips:
+            return late
+        first = early(settling, log_late)
+        # p + (1 - p) late = late + p (1 - late)
+        return late.plus(replace(first, log_unit=first.log_unit - count))
+
+    @property
+    def skips_early(self) -> bool:
+        """Whether the first settling time is too small a part of the whole to need a run."""
+        return (
+            self.starts_low and self.settling_time < TOLERATED * self.run.options.relative_error * self.cycle.duration
+        )
+
+
+def _is_common(plain: Piloted) -> bool:
+    return plain.seconds < math.inf and plain.pilot.log_value > math.log(COMMON)
+
+
+def reversed_from_long_run(overflow: Overflow, target: OverflowSet, time: float, run: Run) -> Measurement:
+    """Measure P(T) = pi(target) + c E[min(R, T)] in a stationary Jackson network, which has no capacities.
+
+    A path that meets the target starts there, or has a first entry. Entries come at the rate c, and one at time t is the
+    first if the time R back to the last exit is more than t.
+    """
+    assert isinstance(overflow.network, Network)
+    at_once = log_tail(overflow.network, target, run.check)
+    job = returns_job(entries_of(slowest_first(overflow), run), time)
+    return Measurement.exact(at_once).plus(run.measure(job, log_beside=at_once))

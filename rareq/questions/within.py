@@ -1,0 +1,230 @@
+"""Will it overflow within a given time?"""
+
+import math
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, overload
+
+import numpy as np
+
+from rareq import reference
+from rareq.errors import ModelError, TooLargeError, UnsupportedError
+from rareq.methods.base import Method
+from rareq.methods.choose import ExactSolve, Offer
+from rareq.methods.choose_within import within_offers
+from rareq.methods.reversal import Reversal
+from rareq.methods.reversal.long_run import time_plan
+from rareq.methods.splitting import Splitting, simulator_for
+from rareq.methods.within import Horizon, reversed_from_long_run
+from rareq.model import checks
+from rareq.model.cycle import Cycle
+from rareq.model.graph import reachable
+from rareq.model.modulated import joins_shortest, phases_of
+from rareq.model.overflow import Overflow, checked_overflow, cycle_of, trivial_probability, within
+from rareq.model.structure import links, long_run_phase, stays_possible, upstream_of
+from rareq.questions.mean_time import MeanTime
+from rareq.questions.question import Question, answer
+from rareq.questions.rate import why_not_long_run
+from rareq.questions.tail import Tail
+from rareq.reference.cost import Budget
+from rareq.run.measurement import Measurement
+from rareq.run.options import Options
+from rareq.run.result import Estimate
+from rareq.run.run import Run, announce
+from rareq.run.table import Table
+
+MEAN_TIME_SHARE, EARLY_SHARE = 0.7, 0.5
+"""The shares of the relative error for the two runs behind the long-time formula. Its approximations take the rest."""
+
+
+@overload
+def overflow_within(overflow: Overflow, time: float, *, stationary: bool = False, **options: Any) -> Estimate: ...
+@overload
+def overflow_within(overflow: Overflow, time: Any, *, stationary: bool = False, **options: Any) -> Any: ...
+def overflow_within(overflow: Overflow, time: Any, *, stationary: bool = False, **options: Any) -> Estimate | Table:
+    """Estimate the probability of being at the level at some moment up to `time`, however often the network empties.
+
+    Parameters
+    ----------
+    overflow : Overflow
+        The network, the level, and the `start` and `phase` at time 0. Its `until_empty` plays no part.
+    time : float or sequence of float
+        In the units of the rates. A sequence gives a `Table`, and `max_seconds` is then for the whole table.
+    stationary : bool
+        Start from the long-run law instead, as at a random moment long after the network was switched on.
+    **options
+        `estimate`'s keywords. The methods are "auto", "exact", "reversal", "splitting" and "crude".
+
+    Raises
+    ------
+    ModelError
+        With `stationary`, if a node that has a level is overloaded and has no capacity, so that there is no long run.
+
+    Examples
+    --------
+    >>> import rareq
+    >>> print(f"{overflow_within(rareq.Overflow(rareq.tandem(1, [2]), level=20), time=200):.4e}")
+    8.7736e-05
+    """
+    checked_overflow(overflow)
+    if not isinstance(stationary, bool | np.bool_):
+        raise ModelError(f"stationary must be True or False, got {checks.shown(stationary)}.")
+    several = checks.is_sequence(time)
+    times = [_checked_time(t, f"time[{k}]") for k, t in enumerate(time)] if several else [_checked_time(time, "time")]
+    if not times:
+        raise ModelError("time is empty. Give a time, or a list with one for each row.")
+    questions = [Tail(overflow) if stationary and not t else Within(overflow, t, bool(stationary)) for t in times]
+    estimates: list[Estimate] = []
+    with Run(Options.of(**options)) as whole:
+        for question in questions:
+            # A row may use half of what is left, so that one hard time can have most of the clock but not all.
+            run = whole.part(whole.clock.remaining / min(len(times) - len(estimates), 2)) if several else whole
+            estimates.append(_at_most_one(replace(answer(question, run), quantity=Within.quantity)))
+    rows = tuple(map(announce, estimates))
+    return Table("time", tuple(times), rows, overflow) if several else rows[0]
+
+
+def _checked_time(time: Any, what: str) -> float:
+    if checks.number(time, what) == math.inf:
+        raise ModelError(f"{what} must be finite, got inf. For how long an overflow takes, use mean_time_to_overflow.")
+    return checks.magnitude(time, what, zero=True)
+
+
+def _at_most_one(estimate: Estimate) -> Estimate:
+    return replace(estimate, value=1.0, log10=0.0) if estimate.log10 > 0 else estimate
+
+
+class Within(Question):
+    quantity = "within"
+
+    def __init__(self, overflow: Overflow, time: float, stationary: bool) -> None:
+        network, self.time, self.stationary = overflow.network, time, stationary
+        phase = long_run_phase(network, overflow.phase) if stationary else overflow.phase
+        overflow = _emptied(overflow, phase)._changed(start=None if stationary else overflow.start)
+        self.overflow = within(overflow, upstream_of(network, phase, cycle_of(overflow).target.in_level))
+        self.model, self.cycle = self.overflow.network, self._timed(self.overflow)
+
+    def _timed(self, overflow: Overflow) -> Cycle:
+        cycle = cycle_of(overflow)
+        return replace(cycle, until_empty=np.zeros_like(cycle.until_empty), duration=self.time)
+
+    def trivial(self) -> float | None:
+        if self.stationary:
+            return Tail(self.overflow).trivial()
+        if self.cycle.starts_in_target:
+            return 0.0
+        return -math.inf if not self.time or trivial_probability(self.overflow) == 0 else None
+
+    @cached_property
+    def _groups(self) -> Counter[Overflow]:
+        """The events of the groups of nodes that are independent, with how many are alike."""
+        model, target = self.model, self.cycle.target
+        if math.isfinite(target.total) or len(phases_of(model)) > 1 or joins_shortest(model):
+            return Counter([self.overflow])
+        edges, left, groups = links(model, 0)[1], np.ones(model.size, dtype=bool), Counter[Overflow]()
+        while left.any():
+            nodes = reachable(edges | edges.T, np.arange(model.size) == left.argmax())
+            left &= ~nodes
+            group = within(self.overflow, nodes)
+            if stays_possible(group.network, 0, cycle_of(group).target) or trivial_probability(group) != 0:
+                groups[group._changed(network=group.network._changed(names=None))] += 1
+        return groups
+
+    def planned_seconds(self) -> float:
+        return sum(
+            reference.within_seconds(group.network, self._timed(group), stationary=self.stationary)
+            for group in self._groups
+        )
+
+    def solve(self, run: Run, budget: float) -> float:
+        """One of several independent groups overflows: the first, or else the second, and so on."""
+        allowed, total = Budget(budget), -math.inf
+        for group, count in self._groups.items():
+            log = reference.log_within(
+                group.network, self._timed(group), run.clock, allowed, stationary=self.stationary
+            )
+            for _ in range(count):
+                total = float(np.logaddexp(log, total + math.log(max(-math.expm1(log), 1e-300))))
+        return min(total, 0.0)
+
+    def why_not(self, method: Method) -> str | None:
+        return why_not_long_run(method, self, self._why_not_reversal)
+
+    def _why_not_reversal(self) -> str | None:
+        if self.cycle.start.any():
+            return "it needs stationary=True, or a long time from the empty network"
+        if self.stationary and np.isfinite(self.cycle.capacity).any():
+            return "it starts from the stationary law of a network without capacities"
+        return Reversal().misfit(self.overflow)
+
+    def _horizon(self, run: Run) -> Horizon:
+        return Horizon(simulator_for(self.model, run), self.cycle, stationary=self.stationary)
+
+    def measure(self, method: Method, run: Run) -> Measurement:
+        horizon = self._horizon(run)
+        if isinstance(method, Reversal):
+            return self._reversed(horizon)
+        if not isinstance(method, Splitting):
+            return horizon.plain(self.time)
+        if found := self._long_time(horizon, method):
+            return found[1]
+        return horizon.split(horizon.splitting(self.time, method.tilt))
+
+    def offers(self, exact: ExactSolve, run: Run) -> Iterator[Offer]:
+        horizon = self._horizon(run)
+        reversal = (lambda: self._reversed(horizon)) if self._reversal_is_quick(horizon) else None
+        return within_offers(horizon, exact, reversal, lambda: self._long_time(horizon, "auto"))
+
+    def _reversal_is_quick(self, horizon: Horizon) -> bool:
+        """Tell whether a stationary start fits reversal, and its overflows are rare within the time or far apart."""
+        if not self.stationary or self.why_not(Reversal()):
+            return False
+        try:
+            plan = time_plan(self.overflow, horizon.run)
+        except TooLargeError:
+            return False
+        log_entries = plan.entries.log_bound - plan.entries.flows.log_cycle_time() + math.log(self.time)
+        return log_entries < 0 or (horizon.skips_early and plan.quick)
+
+    def _reversed(self, horizon: Horizon) -> Measurement:
+        is_long = horizon.skips_early and time_plan(self.overflow, horizon.run).feasible
+        if is_long and (found := self._long_time(horizon, Reversal())):
+            return found[1]
+        if not self.stationary:
+            raise UnsupportedError(
+                "'reversal' does not fit this question: it needs stationary=True, or rare overflows and a time far "
+                "longer than the network takes to settle. Use method='auto'."
+            )
+        return reversed_from_long_run(self.overflow, self.cycle.target, self.time, horizon.run)
+
+    def _long_time(self, horizon: Horizon, method: Method | str) -> tuple[str, Measurement] | None:
+        """Answer by the long-time formula, if that is accurate. Name the method that gave the mean time."""
+        run, settling = horizon.run, horizon.settling_time
+        if settling == math.inf:
+            return None
+        error, tilt = run.options.relative_error, getattr(method, "tilt", None)
+
+        def early(time: float, log_beside: float) -> Measurement:
+            with run.asking(relative_error=EARLY_SHARE * error):
+                return horizon.split(horizon.splitting(time, tilt, log_beside), log_beside)
+
+        question = MeanTime(_emptied(self.overflow, long_run_phase(self.model, self.cycle.phase)))
+        if not stays_possible(self.model, self.cycle.phase, self.cycle.target):
+            return "splitting", horizon.split(horizon.splitting(settling, tilt))
+        with run.asking(method=method, relative_error=MEAN_TIME_SHARE * error):
+            mean = answer(question, run)
+        # The run adds its notes on stopping early to the final answer too.
+        notes = mean.warnings if mean.converged else ()
+        mean_time = Measurement(
+            1.0, mean.relative_error, mean.log10 * math.log(10), mean.cycles, mean.cycles, 0.0, mean.converged, notes
+        )
+        if mean.relative_error == math.inf:
+            return mean.method, replace(mean_time, mean=0.0, log_unit=0.0, hits=0)
+        result = horizon.long_time(mean_time, early)
+        return result and ("asymptotic" if mean.method == "exact" else mean.method, result)
+
+
+def _emptied(overflow: Overflow, phase: int) -> Overflow:
+    return overflow._changed(start=None, phase=phase, until_empty=tuple(range(overflow.network.size)))
