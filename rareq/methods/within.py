@@ -66,7 +66,8 @@ class Horizon:
 
     @cached_property
     def _typical(self) -> TypicalStates:
-        typical = TypicalStates(self.simulator, self.cycle.time_in_target(long_run_phase(self.model, self.cycle.phase)))
+        endless = replace(self.cycle, duration=math.inf).time_in_target(long_run_phase(self.model, self.cycle.phase))
+        typical = TypicalStates(self.simulator, endless)
         typical.extend(math.inf)
         return typical
 

@@ -34,6 +34,10 @@ EVEN_EPOCHS, GROWTH = 32, 1.2
 time left, so it is then right to within a tenth."""
 SWEEPS, SETTLED = 8, 0.05
 """Sweeps over the nodes end after so many, or once no `up` changes by 5%: less than it does within an epoch."""
+TEMPERING = 0.88
+"""A product of several factors is raised to this power. It overlooks that one node can make up for another, so the full
+tilt leaves a heavy tail of weights, while resampling makes good a tilt that is a little weak. On tandems in a hurry,
+powers from 0.8 to 0.9 did about equally well."""
 STEEP = 100.0
 """At the very end, log G falls by this for each customer short of the level. It stands for -inf, and keeps g positive."""
 LOG_RANGE = 150.0
@@ -98,6 +102,11 @@ class MeanField:
         return np.where(np.isin(np.arange(len(tops)), np.mod(self.order, len(tops))), tops, 0).astype(np.int64)
 
     @property
+    def is_exact(self) -> bool:
+        """Whether there is only one factor."""
+        return len(self.order) == len(self.switching) == 1
+
+    @property
     def work(self) -> float:
         """About how many terms of series one pass over the nodes adds up."""
         speeds = self.moves.base.max(axis=0)
@@ -113,11 +122,12 @@ class MeanField:
             self._update_phase()
             for node in [*self.order, *self.order[-2::-1]]:
                 self._update(node, clock)
-            if len(self.order) + len(self.switching) == 2 or np.abs(np.log(self.up) - before).max() < SETTLED:
+            if self.is_exact or np.abs(np.log(self.up) - before).max() < SETTLED:
                 break
         self._update(self.node, clock)
         self._update_phase()
-        *logs, log_u = (np.vstack([0 * part[:1], _midway(part)]) for part in (*self.logs, self.log_u))
+        power = 1 if self.is_exact else TEMPERING
+        *logs, log_u = (np.vstack([0 * part[:1], power * _midway(part)]) for part in (*self.logs, self.log_u))
         rises = [np.exp(np.clip(np.diff(part, append=part[:, -1:]), -LOG_RANGE, LOG_RANGE)) for part in logs]
         return Guide(self.node, np.append(0, np.cumsum(self.tops + 1)), np.hstack(logs), np.hstack(rises), log_u)
 

@@ -26,8 +26,8 @@ MOST_WORK, MOST_ENTRIES, MOST_PHASES = 1.5e8, 1e7, 64
 that a dense matrix exponential for each epoch would take that long."""
 FEWEST_COPIES, MOST_COPIES = 16, 16_384
 """A swarm begins large enough for resampling to have a choice, and grows fourfold up to some megabytes of states."""
-PILOT_CYCLES, TAME = 32, 1.0
-"""A swarm is large enough once so many cycles show a relative variance below 1. With a much larger one, results are so
+PILOT_CYCLES, TAME = 32, 0.25
+"""A swarm is large enough once so many cycles show a relative variance below 1/4. With a much larger one, results are so
 skewed that a sample's variance is mostly too low."""
 PILOT_SECONDS = 4.0
 """Nominal seconds after which a swarm is not made larger, as the least run would then take a minute."""
@@ -114,7 +114,7 @@ def swarm_job(simulator: Simulator, cycle: Cycle, lead: float) -> Piloted | None
         if (variance <= TAME and is_ample) or tables.copies >= MOST_COPIES or seconds > PILOT_SECONDS:
             break
         tables = tables._replace(copies=4 * tables.copies)
-    job = replace(job, replication_moves=moves_made / PILOT_CYCLES, warnings=(UNTAMED,) * (variance > 4 * TAME))
+    job = replace(job, replication_moves=moves_made / PILOT_CYCLES, warnings=(UNTAMED,) * (variance > 16 * TAME))
     return Piloted(job, pilot, seconds * (pilot.relative_error / run.options.relative_error) ** 2)
 
 
