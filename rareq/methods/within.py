@@ -5,18 +5,24 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 
-import numpy as np
-
 from rareq.engine.jackson.reversal import returns_job
 from rareq.engine.job import Job
 from rareq.methods.reversal import entries_of, slowest_first
 from rareq.methods.splitting.rare import overlooking
 from rareq.methods.splitting.simulator import Simulator
-from rareq.methods.splitting.timed.jobs import Piloted, piloted, steady_job, swarm_job
+from rareq.methods.splitting.timed.jobs import (
+    Piloted,
+    has_exact_guide,
+    has_fixed_times,
+    is_shared,
+    piloted,
+    steady_job,
+    swarm_job,
+)
 from rareq.methods.splitting.typical import TypicalStates
 from rareq.methods.trust import checked
 from rareq.model.cycle import Cycle, OverflowSet
-from rareq.model.features import JACKSON, MARKOV, PHASES, SHORTEST_QUEUE, has_only
+from rareq.model.features import JACKSON, MARKOV, SHORTEST_QUEUE, has_only
 from rareq.model.network import Network
 from rareq.model.overflow import Overflow
 from rareq.model.structure import lasting_phases, long_run_phase, phase_law
@@ -25,7 +31,7 @@ from rareq.run.run import Run
 from rareq.theory.settling import Transients, transients
 from rareq.theory.stationary import log_tail
 from rareq.theory.stiffness import stiffness_of
-from rareq.theory.time_scales import slow_parts, time_scales
+from rareq.theory.time_scales import TimeScales, time_scales
 from rareq.theory.traffic import Traffic
 
 MARGIN = 2
@@ -34,8 +40,8 @@ GLANCE, LONG_GLANCE = 0.02, 0.5
 """Nominal seconds for a pilot of plain paths, and for one of splitting: small beside a run of either."""
 COMMON = 0.1
 """Above this probability, splitting could save less than its pilots and its slower moves cost."""
-QUICK_SWARM = 1.5
-"""No rival is tuned for a swarm that needs fewer nominal seconds, as the tuning would take about as long."""
+QUICK_SPLITTING = 3.0
+"""No rival is sought for splitting that needs fewer nominal seconds, as its guide and pilots would take about as long."""
 CLOSED_END = 1 + 1e-12
 """The loops stop at the end of the time. This lets a move count that constant times bring about at that very moment."""
 TOLERATED = 0.5
@@ -65,6 +71,11 @@ class Horizon:
         return transients(self.model, self.cycle, self._traffic)
 
     @cached_property
+    def _scales(self) -> TimeScales:
+        assert self._traffic
+        return time_scales(self.model, self.cycle.phase, self._traffic, self.run.check)
+
+    @cached_property
     def _typical(self) -> TypicalStates:
         endless = replace(self.cycle, duration=math.inf).time_in_target(long_run_phase(self.model, self.cycle.phase))
         typical = TypicalStates(self.simulator, endless)
@@ -73,10 +84,8 @@ class Horizon:
 
     def _forgetting(self, *, measured: bool) -> float:
         """Return the time after which a typical start's effect, which fades as exp(-t / relaxation), is error / 7."""
-        assert self._traffic
-        scales = time_scales(self.model, self.cycle.phase, self._traffic, self.run.check)
-        relaxation = max(scales.relaxation, 2 * self._typical.correlation_time if measured else 0)
-        return scales.passage + self._relaxations * relaxation
+        relaxation = max(self._scales.relaxation, 2 * self._typical.correlation_time if measured else 0)
+        return self._scales.passage + self._relaxations * relaxation
 
     @property
     def _relaxations(self) -> float:
@@ -101,15 +110,15 @@ class Horizon:
         """Whether an early overflow is no likelier than in the long run, as from an empty Markov network."""
         return self.stationary or (not self.cycle.start.any() and has_only(self.model, JACKSON | {SHORTEST_QUEUE}))
 
-    def _replication(self, time: float, lead: float = 1.0) -> Cycle:
-        """Return the cycle up to a time. A warm-up includes this share of the time that a rare state takes to reach."""
+    def _replication(self, time: float, lead: float = 0.0) -> Cycle:
+        """Return the cycle up to a time. The warm-up allows for a climb, less the `lead` that follows it."""
         cycle = replace(self.cycle, duration=time * CLOSED_END)
         if not self.stationary:
             return cycle
         # Clocks that all start at once could stay in step for ever, so only a Markov model skips its way up from empty.
         start = self._typical.median if has_only(self.model, MARKOV) else self._typical.cycle.start
         start = start * ~(cycle.target.in_level & cycle.target.contains(start))
-        warm_up = self._forgetting(measured=True) + lead * MARGIN * self._transients.climb
+        warm_up = self._forgetting(measured=True) + MARGIN * self._transients.climb - lead
         return replace(cycle, start=start, warm_up=warm_up, phase_law=phase_law(self.model, cycle.phase))
 
     def plain_pilot(self, time: float, seconds: float = GLANCE) -> Piloted:
@@ -125,28 +134,42 @@ class Horizon:
         return self.run.measure(self._plain_job(time))
 
     def splitting(self, time: float, tilt: bool | None, log_beside: float = -math.inf) -> Piloted:
-        """Return the cheaper of a swarm and ordinary splitting, unless its pilot is surely too low."""
-        if _is_common(plain := self.plain_pilot(time)):
+        """Return splitting up to a time, for a result that is added to exp(log_beside). It warns on a stiff model."""
+        if _is_common(plain := self.plain_pilot(time)) or (self.stationary and has_fixed_times(self.model)):
             return plain
-        cycle, best = self._replication(time), None
-        if tilt is not False:
-            lead = MARGIN * self._transients.climb if self.stationary else 0.0
-            best = swarm_job(self.simulator, self._replication(time, lead=0), lead)
-        is_hurried = not self.stationary and bool(self._traffic) and time < self._transients.climb
-        # A small part of a sum may have a large relative error.
-        needed = (
-            best.seconds * math.exp(2 * min(best.pilot.log_value - log_beside, 0))
-            if best and best.pilot.hits
-            else math.inf
-        )
-        if best is None or (needed > QUICK_SWARM and not is_hurried and not self.stationary):
-            job = steady_job(self.simulator, cycle, tilt)
-            steady = piloted(replace(job, warnings=job.warnings + (HURRIED,) * is_hurried), self.run, LONG_GLANCE)
-            if best is None or best.is_below(steady) or (steady.seconds < best.seconds and not steady.is_below(best)):
-                best = steady
-        if stiffness := stiffness_of(self.model, cycle):
+        best = self._best_splitting(time, tilt, log_beside)
+        if stiffness := stiffness_of(self.model, self.cycle):
             best = best._replace(job=replace(best.job, warnings=(*best.job.warnings, overlooking(str(stiffness)))))
         return best
+
+    def _best_splitting(self, time: float, tilt: bool | None, log_beside: float) -> Piloted:
+        """Choose between a swarm, whose guide expects one climb, and steady splitting, which expects many tries.
+
+        Either can be precise and far too low in the other's range. So the time decides, and pilots only in between.
+        """
+        climb = self._transients.climb if self._traffic else 0.0
+        passage = self._scales.passage if self._traffic else math.inf
+        is_short = time < (MARGIN if self.stationary else 1) * climb
+
+        def swarm() -> Piloted | None:
+            lead = climb if self.stationary else 0.0
+            return None if tilt is False else swarm_job(self.simulator, self._replication(time, lead), lead)
+
+        is_first = is_short or has_exact_guide(self.model)
+        if is_first and (best := swarm()):
+            return best
+        job = steady_job(self.simulator, self._replication(time), tilt)
+        if is_short and not self.stationary:
+            job = replace(job, warnings=(*job.warnings, HURRIED))
+        steady = piloted(job, self.run, LONG_GLANCE)
+        # A small part of a sum may have a large relative error.
+        share = math.exp(min(steady.pilot.log_value - log_beside, 0)) if steady.pilot.hits else 1.0
+        is_slow = steady.seconds * max(share, 1e-9) ** 2 > QUICK_SPLITTING and not is_shared(self.cycle.target)
+        # Until the first customers have passed through, the network is not yet in the steady state that it assumes.
+        if is_first or not (is_slow or time < climb + passage) or not (rival := swarm()):
+            return steady
+        is_better = rival.seconds < steady.seconds and not (rival.is_below(steady) or is_shared(self.cycle.target))
+        return rival if is_better or steady.is_below(rival) else steady
 
     def split(self, choice: Piloted, log_beside: float = -math.inf) -> Measurement:
         """Measure what `splitting` chose."""

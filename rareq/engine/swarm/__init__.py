@@ -1,1 +1,1 @@
-"""Many weighted copies of a Jackson or modulated network, tilted by a guide that changes with time."""
+"""Many weighted copies of a Markov model, tilted by a guide that changes with time."""

@@ -14,6 +14,7 @@ from libc.math cimport INFINITY, M_LN2, exp, floor, log
 from libc.stdint cimport int64_t
 from libc.string cimport memcpy
 
+from rareq.engine.markov.rules cimport share_arrivals
 from rareq.engine.memory cimport address
 from rareq.engine.stream cimport Stream, open_stream, uniform
 from rareq.engine.sums cimport Sums, as_tally, record
@@ -43,7 +44,7 @@ cdef class SwarmLoop(Arrays):
     cdef const int64_t *sources  # The outside is the index `size`.
     cdef const int64_t *destinations
     cdef const int64_t *shifts
-    cdef const int64_t *members  # 1 for each node that counts toward a shared level.
+    cdef const int64_t *members  # 1 for each node in the total: those of a shared level, or all shortest queues.
     cdef const int64_t *start
     cdef const double *base
     cdef const double *servers
@@ -56,7 +57,7 @@ cdef class SwarmLoop(Arrays):
     cdef object tables
 
     cdef int64_t cycles, finished, moves
-    cdef bint in_cycle, walking
+    cdef bint in_cycle, walking, joins_shortest
     cdef const GuideRows *guide
     cdef Py_ssize_t epoch, population, copy
     cdef int64_t *states
@@ -75,6 +76,7 @@ cdef class SwarmLoop(Arrays):
     cdef int64_t *adds
     cdef double *ratios  # Of each kind of move.
     cdef double *cumulative
+    cdef double *shares  # Each node's part of a stream that joins the shortest queue.
 
     def __init__(self, tables, seed, int64_t cycles):
         moves, cycle = tables.moves, tables.cycle
@@ -85,12 +87,12 @@ cdef class SwarmLoop(Arrays):
         self.destinations = self.integers(moves.destination % (self.size + 1))
         self.base, self.servers = self.reals(moves.base), self.reals(moves.servers)
         self.capacity = self.reals(moves.capacity)
-        is_shared = tables.guides[0].node < 0
-        members = cycle.target.in_level & is_shared
+        self.joins_shortest = moves.shortest
+        members = (cycle.target.in_level | moves.shortest) & (tables.guides[0].node < 0)
         self.members = self.integers(np.append(members, 0))
         self.levels = self.reals(
             np.append(cycle.target.node_levels, cycle.target.total)
-            if is_shared
+            if np.array_equal(members, cycle.target.in_level)
             else np.append(cycle.target.ceilings, INFINITY)
         )
         self.start = self.integers(np.append(cycle.start, [cycle.start @ members, cycle.phase]))
@@ -109,7 +111,7 @@ cdef class SwarmLoop(Arrays):
         self.log_weights, self.log_guides = self.reals(np.zeros(self.copies)), self.reals(np.zeros(self.copies))
         self.worths, self.adds = self.reals(np.zeros(self.copies)), self.integers(np.zeros(self.size + 1))
         self.busy, self.falls = self.reals(np.ones(self.size + 1)), self.reals(np.ones(self.size + 1))
-        self.rises = self.reals(np.ones(self.size + 1))
+        self.rises, self.shares = self.reals(np.ones(self.size + 1)), self.reals(np.ones(self.size + 1))
         self.ratios, self.cumulative = self.reals(np.ones(self.kinds)), self.reals(np.ones(self.kinds))
 
     def advance(self, int64_t moves):
@@ -220,9 +222,12 @@ cdef class SwarmLoop(Arrays):
         cdef double by_total[3]  # g's ratio if the total falls, stays or rises.
         by_total[0], by_total[1] = 1 / self.guide.rises[self.column(size, max(self.state[size] - 1, 0))], 1
         by_total[2] = self.guide.rises[self.column(size, self.state[size])]
+        if self.joins_shortest:
+            share_arrivals(self.state, size, self.shares)
         for k in range(self.ordinary):
             source, destination = self.sources[k], self.destinations[k]
             rate, ratio = base[k] * self.busy[source], self.falls[source] * self.rises[destination]
+            rate *= self.shares[destination]
             ratio *= by_total[1 + self.adds[destination] - self.members[source]]
             own, tilted = own + rate, tilted + rate * ratio
             self.ratios[k], self.cumulative[k] = ratio, tilted

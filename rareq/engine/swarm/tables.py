@@ -13,7 +13,7 @@ class Guide(NamedTuple):
     Coordinate i has the columns from first[i] up to first[i + 1], and its last serves for all greater counts.
     """
 
-    node: int  # Only an overflow that comes first at this node counts; -1 for a shared level.
+    node: int  # Only an overflow that comes first at this node counts; -1 if any does.
     first: Ints
     log_factors: Floats  # (epochs, columns): log G.
     rises: Floats  # Likewise: G(n + 1) / G(n).

@@ -131,14 +131,22 @@ def tuned_job(chain: JumpChain, cycle: Cycle, run: Run, tilt: bool | None) -> Jo
     return replace(job, unobserved_size=UNSEEN * best.reach * math.exp(min(best.log_value - job.log_scale, 300)))
 
 
+def log_floor_of_tries(log_empty: float, arrival_rate: float, time: float) -> float:
+    """Return what a path that falls back is still worth within a time limit, given log g of the empty network."""
+    return min(log_empty + math.log(max(TRIES_LEFT * arrival_rate * time, 1e-300)), 0)
+
+
 def _guarded(importance: ImportanceFunction, chain: JumpChain) -> ImportanceFunction:
     """Keep g from falling far below its value after the first move, so that it never gives up on a path."""
     moves, start, phase = chain.moves, chain.cycle.start[None], np.array([chain.openings.phase])
     if chain.cycle.duration < math.inf:
-        # Until the time is up, a path that falls back has as many tries left as customers are still to come.
-        tries = max(TRIES_LEFT * chain.cycle.duration * moves.base[:, moves.is_arrival].sum(axis=1).mean(), 1e-300)
-        importance = importance.with_floor(min(log_sum(importance.log_terms(0 * start, phase))[0] + math.log(tries), 0))
-    if len(moves.servers) == 1 and len(moves.base) == 1:
+        empty, arrival_rate = (
+            log_sum(importance.log_terms(0 * start, phase))[0],
+            moves.base.mean(axis=0) @ moves.is_arrival,
+        )
+        floor = log_floor_of_tries(empty, arrival_rate, chain.cycle.duration)
+        importance = importance.with_floor(floor)
+    elif len(moves.servers) == 1 and len(moves.base) == 1:
         return importance
     rates = moves.rates(start, phase) * (1 if start.any() else moves.is_arrival)
     growth = (importance.flows(moves, start, phase)[1].sum(axis=2) * rates).sum() / max(rates.sum(), 1e-300)

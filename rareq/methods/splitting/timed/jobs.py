@@ -8,19 +8,24 @@ import numpy as np
 
 from rareq.engine.job import Job
 from rareq.engine.swarm._loop import SwarmLoop
-from rareq.engine.swarm.tables import SwarmTables
+from rareq.engine.swarm.tables import Guide, SwarmTables
+from rareq.methods.splitting.events.jobs import event_job
 from rareq.methods.splitting.markov.jobs import JumpChain
 from rareq.methods.splitting.markov.simulator import MarkovSimulator
-from rareq.methods.splitting.markov.tuning import SURE, tuned_job
+from rareq.methods.splitting.markov.tuning import LOG_GUARD, SURE, log_floor_of_tries, tuned_job
 from rareq.methods.splitting.simulator import Simulator
 from rareq.methods.splitting.timed.guide import Epochs, MeanField
-from rareq.model.cycle import Cycle
-from rareq.model.features import JACKSON, PHASES, has_only
+from rareq.model.cycle import Cycle, OverflowSet
+from rareq.model.distributions import Deterministic
+from rareq.model.features import DEADLINE, JACKSON, PHASES, SHORTEST_QUEUE, features_of, has_only
+from rareq.model.modulated import Model, Modulated, phases_of
 from rareq.model.moves import moves_of
+from rareq.model.network import Network
 from rareq.run.measurement import Measurement
 from rareq.run.run import Run
+from rareq.theory.tilting import even_count
 
-SWARM_SUPPORTS = JACKSON | {PHASES}
+SWARM_SUPPORTS = JACKSON | {PHASES, SHORTEST_QUEUE}
 MOST_WORK, MOST_ENTRIES, MOST_PHASES = 1.5e8, 1e7, 64
 """Guides are not built if a sweep would take over a few seconds, or their tables over 160 MB; nor for so many phases
 that a dense matrix exponential for each epoch would take that long."""
@@ -71,10 +76,81 @@ def steady_job(simulator: Simulator, cycle: Cycle, tilt: bool | None) -> Job:
     if cycle.warm_up:  # A tilt would be spent on overflows that come too early to count.
         tilt = False
     if not isinstance(simulator, MarkovSimulator):
-        return simulator.rare(cycle, tilt)
+        return _with_floor(simulator.rare(cycle, tilt), cycle, float(phases_of(simulator.model)[0].arrival_rates.sum()))
     # Each try is like a busy cycle of the nodes that have a level.
     chain = JumpChain.of(simulator.model, cycle, simulator.run.check)
     return tuned_job(chain, cycle.busy_cycle(cycle.target.in_level), simulator.run, tilt)
+
+
+def _with_floor(job: Job, cycle: Cycle, arrival_rate: float) -> Job:
+    """Add a constant term to an event loop's g, as a path that falls back has further tries until the time is up."""
+    events, importance = job.tables
+    empty, start = (
+        np.logaddexp.reduce(importance.offsets + importance.thetas @ x) for x in (0 * cycle.start, cycle.start)
+    )
+    floor = max(log_floor_of_tries(empty, arrival_rate, cycle.duration), start + LOG_GUARD)
+    offsets, thetas = np.append(importance.offsets, floor), np.pad(importance.thetas, ((0, 1), (0, 0)))
+    return event_job(events, importance._replace(offsets=offsets, thetas=thetas), job.warnings)
+
+
+def has_fixed_times(model: Model) -> bool:
+    """Tell whether a time is constant. A split path's weight then holds its clock's age as a warm-up ends."""
+    network = phases_of(model)[0]
+    timings = (*network.arrivals, *network.services)
+    return DEADLINE in features_of(model) or any(isinstance(timing, Deterministic) for timing in timings)
+
+
+def has_exact_guide(model: Model) -> bool:
+    """Tell whether the model is a lone queue, whose guide is right for any time."""
+    return model.size == 1 and has_only(model, JACKSON)
+
+
+def is_shared(target: OverflowSet) -> bool:
+    return bool(math.isfinite(target.total) and target.in_level.sum() > 1)
+
+
+def _pooled(model: Model, cycle: Cycle) -> tuple[Model, Cycle]:
+    """Return one queue with all the servers. Shortest queues stay even, so their population moves much as it does."""
+    servers, each = np.array(model.servers), min(even_count(cycle), cycle.capacity.min() + 1)
+    level = math.ceil(each * model.size if is_shared(cycle.target) else (each - 1) * model.size + 1)
+    servers = np.minimum(servers, math.ceil(each))
+    pooled = tuple(
+        Network(
+            [float(n.arrival_rates[0])], [float(n.service_rates @ servers / servers.sum())], servers=int(servers.sum())
+        )
+        for n in phases_of(model)
+    )
+    start, alone = cycle.start.sum(keepdims=True), np.ones(1, dtype=bool)
+    target = OverflowSet.shared(alone, max(level, int(start[0]) + 1))
+    cycle = replace(cycle, start=start, capacity=np.full(1, math.inf), target=target, until_empty=~alone)
+    return model._changed(networks=pooled) if isinstance(model, Modulated) else pooled[0], cycle
+
+
+def _guides(model: Model, cycle: Cycle, epochs: Epochs, run: Run) -> tuple[Guide, ...]:
+    """Return a guide for each way to overflow; none if they would take too long."""
+    moves, target = moves_of(model), cycle.target
+    if moves.shortest:
+        # The pooled queue's factor becomes that of the total, and each node gets a flat one.
+        flat = ((0, 0), (model.size, 0))
+        return tuple(
+            Guide(
+                -1,
+                np.append(np.arange(model.size + 1), model.size + guide.first[1]),
+                np.pad(guide.log_factors[:, :-1], flat),
+                np.pad(guide.rises[:, :-1], flat, constant_values=1),
+                guide.log_phase_factors,
+            )
+            for guide in _guides(*_pooled(model, cycle), epochs, run)
+        )
+    fields, work, entries = [], 0.0, 0
+    possible = target.in_level & (cycle.capacity >= target.ceilings)
+    for node in [-1] if is_shared(target) else np.flatnonzero(possible).tolist():
+        run.check()
+        fields.append(field := MeanField(model, moves, cycle, epochs, node))
+        work, entries = work + field.work, entries + (field.tops + 1).sum() * len(epochs.lengths)
+        if work > MOST_WORK or entries > MOST_ENTRIES:
+            return ()
+    return tuple(field.guide(run.clock) for field in fields)
 
 
 def swarm_job(simulator: Simulator, cycle: Cycle, lead: float) -> Piloted | None:
@@ -85,18 +161,14 @@ def swarm_job(simulator: Simulator, cycle: Cycle, lead: float) -> Piloted | None
     model, run, target = simulator.model, simulator.run, cycle.target
     if not has_only(model, SWARM_SUPPORTS) or len((moves := moves_of(model)).base) > MOST_PHASES:
         return None
+    if moves.shortest and is_shared(target) and not target.in_level.all():  # The loop keeps only one total.
+        return None
     # The last epoch is too short for more than a move or so, also on a path that hurries.
     shortest = min(cycle.duration / target.ceilings.min(), 1 / moves.base.sum(axis=1).max()) / 4
     epochs = Epochs.of(lead, cycle.duration, shortest)
-    is_shared = math.isfinite(target.total) and target.in_level.sum() > 1
-    fields, work, entries = [], 0.0, 0
-    for node in [-1] if is_shared else np.flatnonzero(target.in_level & (cycle.capacity >= target.ceilings)).tolist():
-        run.check()
-        fields.append(field := MeanField(model, moves, cycle, epochs, node))
-        work, entries = work + field.work, entries + (field.tops + 1).sum() * len(epochs.lengths)
-        if work > MOST_WORK or entries > MOST_ENTRIES:
-            return None
-    guides, even = tuple(field.guide(run.clock) for field in fields), np.full(len(fields), 1 / len(fields))
+    if not (guides := _guides(model, cycle, epochs, run)):
+        return None
+    even = np.full(len(guides), 1 / len(guides))
     lengths = np.append(cycle.warm_up, epochs.lengths)
     tables = SwarmTables(moves, cycle, lengths, epochs.opening + 1, guides, even, FEWEST_COPIES)
     job = Job(SwarmLoop, tables, move_seconds=1e-9 * (50 + 2.5 * len(moves)))
