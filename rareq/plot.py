@@ -43,8 +43,8 @@ def sweep(table: Table, ax: "Axes | None" = None, *, label: str | None = None) -
     Parameters
     ----------
     table : Table
-        What `rareq.sweep` returns, or `rareq.overflow_within` for several times. A row with a probability of 0, or at which no
-        overflow was seen, leaves a gap.
+        What `rareq.sweep` returns, or `rareq.overflow_within` for several times. A row with a probability of 0, or in
+        which no overflow was seen, leaves a gap.
     ax : matplotlib.axes.Axes, optional
     label : str, optional
         The curve's entry in the legend, for several sweeps on one `ax`.

@@ -62,6 +62,11 @@ def timeless(record):
             lambda: rareq.mean_time_to_overflow(OVERFLOW, rng=1, relative_error=0.05),
         ),
         ("tail overflow.toml --nodes switch", lambda: rareq.queue_tail(Overflow(NETWORK, 12, nodes=[1]))),
+        ("within overflow.toml --time 1e3", lambda: rareq.overflow_within(OVERFLOW, 1000)),
+        (
+            "within overflow.toml --time 2 --stationary --method reversal --seed 1",
+            lambda: rareq.overflow_within(OVERFLOW, 2, stationary=True, method="reversal", rng=1),
+        ),
         ("loss lossy.json --nodes 1 --seed 1", lambda: rareq.loss_probability(LOSSY, nodes=[1], rng=1)),
     ],
 )
@@ -175,10 +180,21 @@ def test_no_control_character_reaches_the_terminal(run, line, code):
     assert printed and printed.replace("\n", "").isprintable()
 
 
+def test_several_times_print_a_table_and_draw_it(run):
+    pytest.importorskip("matplotlib")
+    rows = json.loads(run("within overflow.toml --time 1 1e6 --json --plot times.png").out)
+    assert [(row["time"], row["value"]) for row in rows] == [
+        (time, rareq.overflow_within(OVERFLOW, time).value) for time in (1, 1e6)
+    ]
+    with open("times.png", "rb") as picture:
+        assert picture.read(4) == b"\x89PNG"
+    assert "at least 0" in run("within overflow.toml --time -1", 2).err
+
+
 def test_help_and_version(run):
     assert run("--version").out == f"rareq {rareq.__version__}\n"
     overview = run("--help").out
-    for command in ("estimate", "exact", "compare", "sweep", "time", "tail", "loss", "size", "export"):
+    for command in ("estimate", "exact", "compare", "sweep", "time", "tail", "within", "loss", "size", "export"):
         assert f"\n    {command} " in overview and f"usage: rareq {command}" in run(f"{command} --help").out
 
 

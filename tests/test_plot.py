@@ -31,6 +31,13 @@ def line(ax, label):
     return found.get_xydata()
 
 
+def test_sweep_draws_a_table_by_time(ax):
+    table = rareq.overflow_within(QUEUE, [1000, 1, 30])
+    plot.sweep(table, ax, label="queue")
+    np.testing.assert_allclose(line(ax, "queue"), [[1, table[1].value], [30, table[2].value], [1000, table[0].value]])
+    assert (ax.get_xlabel(), ax.get_xscale()) == ("time", "log")
+
+
 def test_sweep_draws_the_values_inside_their_band(ax):
     table = rareq.sweep(OVERFLOW, [30, 10, 20], method="parekh-walrand", relative_error=0.05, rng=1)
     assert plot.sweep(table, ax, label=NAMES[0]) is ax and ax.get_yscale() == "log"

@@ -5,15 +5,17 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 
+from rareq.arrays import Flags
 from rareq.engine.jackson.reversal import returns_job
 from rareq.engine.job import Job
 from rareq.methods.reversal import entries_of, slowest_first
+from rareq.methods.splitting.long_run import endless_growth
 from rareq.methods.splitting.rare import overlooking
 from rareq.methods.splitting.simulator import Simulator
 from rareq.methods.splitting.timed.jobs import (
     Piloted,
-    has_exact_guide,
     has_fixed_times,
+    is_one_queue,
     is_shared,
     piloted,
     steady_job,
@@ -27,6 +29,7 @@ from rareq.model.network import Network
 from rareq.model.overflow import Overflow
 from rareq.model.structure import lasting_phases, long_run_phase, phase_law
 from rareq.run.measurement import Measurement
+from rareq.run.options import FINEST_ERROR
 from rareq.run.run import Run
 from rareq.theory.settling import Transients, transients
 from rareq.theory.stationary import log_tail
@@ -43,7 +46,7 @@ COMMON = 0.1
 QUICK_SPLITTING = 3.0
 """No rival is sought for splitting that needs fewer nominal seconds, as its guide and pilots would take about as long."""
 CLOSED_END = 1 + 1e-12
-"""The loops stop at the end of the time. This lets a move count that constant times bring about at that very moment."""
+"""The loops stop at the end of the time. This lets a move count that constant times cause just then."""
 TOLERATED = 0.5
 """The share of the requested error that each approximation of the long-time formula may take up."""
 HURRIED = (
@@ -96,14 +99,19 @@ class Horizon:
         """A generous time s from which on the hazard is constant; inf if it never is, or T is less than 2 s."""
         if not self._traffic or (self._traffic.is_growing & self.cycle.target.in_level).any():
             return math.inf
-        climb, backlog, phases = self._transients
-        time = MARGIN * (climb + backlog) + self._relaxations * phases * (not self.stationary)
+        climb, backlog, memory = self._transients
+        time = MARGIN * (climb + backlog) + self._relaxations * memory * (not self.stationary)
         # Theory knows the relaxation times where it knows the flows, and the times are exponential.
         is_known = bool(self._traffic.is_exact.all()) and has_only(self.model, MARKOV)
         for measured in (False, not is_known):
             if 2 * (settling := time + self._forgetting(measured=measured)) > self.cycle.duration:
                 return math.inf
-        return settling
+        return settling if is_known or not self._growing.any() else math.inf
+
+    @property
+    def _growing(self) -> Flags:
+        """The nodes with a level that a pilot path shows to be overloaded."""
+        return self._typical.backlogged & self.cycle.target.in_level
 
     @property
     def starts_low(self) -> bool:
@@ -115,6 +123,8 @@ class Horizon:
         cycle = replace(self.cycle, duration=time * CLOSED_END)
         if not self.stationary:
             return cycle
+        if self._growing.any():
+            raise endless_growth(self._typical.traffic.overload(self._growing))
         # Clocks that all start at once could stay in step for ever, so only a Markov model skips its way up from empty.
         start = self._typical.median if has_only(self.model, MARKOV) else self._typical.cycle.start
         start = start * ~(cycle.target.in_level & cycle.target.contains(start))
@@ -152,10 +162,11 @@ class Horizon:
         is_short = time < (MARGIN if self.stationary else 1) * climb
 
         def swarm() -> Piloted | None:
-            lead = climb if self.stationary else 0.0
+            # After a shorter lead, the rare backlogs that the warm-up leaves would carry much of the answer.
+            lead = MARGIN * (climb + self._scales.relaxation) if self.stationary else 0.0
             return None if tilt is False else swarm_job(self.simulator, self._replication(time, lead), lead)
 
-        is_first = is_short or has_exact_guide(self.model)
+        is_first = is_short or is_one_queue(self.model)
         if is_first and (best := swarm()):
             return best
         job = steady_job(self.simulator, self._replication(time), tilt)
@@ -196,7 +207,7 @@ class Horizon:
         if elasticity * share / 2 > allowed:
             return None
         error = elasticity * math.hypot(mean_time.relative_error, share / 2, skips * settling / time)
-        late = replace(mean_time, mean=1.0, error=error, log_unit=log_late)
+        late = replace(mean_time, mean=1.0, error=max(error, FINEST_ERROR), log_unit=log_late)
         if skips:
             return late
         first = early(settling, log_late)
@@ -218,8 +229,8 @@ def _is_common(plain: Piloted) -> bool:
 def reversed_from_long_run(overflow: Overflow, target: OverflowSet, time: float, run: Run) -> Measurement:
     """Measure P(T) = pi(target) + c E[min(R, T)] in a stationary Jackson network, which has no capacities.
 
-    A path that meets the target starts there, or has a first entry. Entries come at the rate c, and one at time t is the
-    first if the time R back to the last exit is more than t.
+    A path that meets the target starts there, or has a first entry. Entries come at the rate c, and one at time t is
+    the first if the time R back to the last exit is more than t.
     """
     assert isinstance(overflow.network, Network)
     at_once = log_tail(overflow.network, target, run.check)

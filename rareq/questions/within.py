@@ -1,7 +1,6 @@
 """Will it overflow within a given time?"""
 
 import math
-from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
@@ -118,34 +117,33 @@ class Within(Question):
         return -math.inf if not self.time or trivial_probability(self.overflow) == 0 else None
 
     @cached_property
-    def _groups(self) -> Counter[Overflow]:
-        """The events of the groups of nodes that are independent, with how many are alike."""
-        model, target = self.model, self.cycle.target
-        if math.isfinite(target.total) or len(phases_of(model)) > 1 or joins_shortest(model):
-            return Counter([self.overflow])
-        edges, left, groups = links(model, 0)[1], np.ones(model.size, dtype=bool), Counter[Overflow]()
+    def _groups(self) -> list[list[Overflow]]:
+        """The events of the independent groups of nodes that can overflow. Those that are alike share a list."""
+        model = self.model
+        if math.isfinite(self.cycle.target.total) or len(phases_of(model)) > 1 or joins_shortest(model):
+            return [[self.overflow]]
+        edges, left = links(model, 0)[1], np.ones(model.size, dtype=bool)
+        groups: dict[Overflow, list[Overflow]] = {}
         while left.any():
             nodes = reachable(edges | edges.T, np.arange(model.size) == left.argmax())
             left &= ~nodes
-            group = within(self.overflow, nodes)
-            if stays_possible(group.network, 0, cycle_of(group).target) or trivial_probability(group) != 0:
-                groups[group._changed(network=group.network._changed(names=None))] += 1
-        return groups
+            if trivial_probability(group := within(self.overflow, nodes)) != 0:
+                groups.setdefault(group._changed(network=group.network._changed(names=None)), []).append(group)
+        return list(groups.values())
 
     def planned_seconds(self) -> float:
         return sum(
             reference.within_seconds(group.network, self._timed(group), stationary=self.stationary)
-            for group in self._groups
+            for group, *_ in self._groups
         )
 
     def solve(self, run: Run, budget: float) -> float:
         """One of several independent groups overflows: the first, or else the second, and so on."""
         allowed, total = Budget(budget), -math.inf
-        for group, count in self._groups.items():
-            log = reference.log_within(
-                group.network, self._timed(group), run.clock, allowed, stationary=self.stationary
-            )
-            for _ in range(count):
+        for alike in self._groups:
+            model, cycle = alike[0].network, self._timed(alike[0])
+            log = reference.log_within(model, cycle, run.clock, allowed, stationary=self.stationary)
+            for _ in alike:
                 total = float(np.logaddexp(log, total + math.log(max(-math.expm1(log), 1e-300))))
         return min(total, 0.0)
 
@@ -216,14 +214,14 @@ class Within(Question):
         with run.asking(method=method, relative_error=MEAN_TIME_SHARE * error):
             mean = answer(question, run)
         # The run adds its notes on stopping early to the final answer too.
-        notes = mean.warnings if mean.converged else ()
+        notes = tuple(note for note in mean.warnings if "max_seconds" not in note)
         mean_time = Measurement(
             1.0, mean.relative_error, mean.log10 * math.log(10), mean.cycles, mean.cycles, 0.0, mean.converged, notes
         )
         if mean.relative_error == math.inf:
             return mean.method, replace(mean_time, mean=0.0, log_unit=0.0, hits=0)
-        result = horizon.long_time(mean_time, early)
-        return result and ("asymptotic" if mean.method == "exact" else mean.method, result)
+        result = horizon.long_time(mean_time, early) if mean.log10 < math.inf else None
+        return None if result is None else ("asymptotic" if mean.method == "exact" else mean.method, result)
 
 
 def _emptied(overflow: Overflow, phase: int) -> Overflow:

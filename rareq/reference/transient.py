@@ -213,7 +213,8 @@ def _stepped(chain: Absorbing, events: float, clock: Clock, budget: Budget, seco
         logs = powers.logs()
         means = np.logaddexp.reduce(logs[:, : len(chain.log_law)] + chain.log_law, axis=1)
         hazards = logs[HIT] - logs[-1]
-        is_closed = done >= len(hazards) and hazards.max() == -math.inf  # No state leads to the target.
+        # If no state leads to the target, a truncation may be why. Its tally shows once every state has been reached.
+        is_closed = done >= len(hazards) and hazards.max() == -math.inf
         if is_closed or means[-1] + tails[-1] < totals[HIT] + math.log(TOLERANCE):
             return totals
         if done < events * -math.expm1(hazards.max()) - DEVIATIONS * math.sqrt(events):

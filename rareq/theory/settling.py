@@ -19,7 +19,7 @@ class Transients(NamedTuple):
 
     climb: float  # From typical counts to the level. In reverse that path drains, so this is the fluid time to drain.
     backlog: float  # For the start's customers to drain, and for overloaded buffers to fill.
-    phases: float  # The longest mean time until the long run's commonest phase.
+    memory: float  # The longest mean time until the commonest phase, or through the nodes that no arrival reaches.
 
 
 def transients(model: Model, cycle: Cycle, traffic: Traffic) -> Transients:
@@ -32,7 +32,9 @@ def transients(model: Model, cycle: Cycle, traffic: Traffic) -> Transients:
     # An overloaded node without a capacity has settled once it no longer idles: after a few excursions of its walk.
     endless = np.isinf(held)
     held[endless] = 1 / np.maximum(1 - 1 / traffic.loads[endless], 1e-9) + traffic.servers[endless]
-    return Transients(float(climb), float(_crossing(traffic, held).max()), _time_to_commonest_phase(model, cycle.phase))
+    passing = _crossing(traffic, np.minimum(held, 1) * (traffic.inflows == 0)).sum()
+    memory = max(float(passing), _time_to_commonest_phase(model, cycle.phase))
+    return Transients(float(climb), float(_crossing(traffic, held).max()), memory)
 
 
 def _crossing(traffic: Traffic, customers: Floats) -> Floats:

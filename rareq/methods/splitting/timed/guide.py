@@ -39,7 +39,7 @@ TEMPERING = 0.88
 tilt leaves a heavy tail of weights, while resampling makes good a tilt that is a little weak. On tandems in a hurry,
 powers from 0.8 to 0.9 did about equally well."""
 STEEP = 100.0
-"""At the very end, log G falls by this for each customer short of the level. It stands for -inf, and keeps g positive."""
+"""At the very end, log G falls by this for each customer short of the level. It stands for -inf, as g must be > 0."""
 LOG_RANGE = 150.0
 """Ratios are cut to exp(150), so that a move's three, and its rate, have a finite product."""
 FAINTEST_PHASE = 1e-9
@@ -55,7 +55,7 @@ class Epochs(NamedTuple):
     @classmethod
     def of(cls, lead: float, duration: float, shortest: float) -> "Epochs":
         """Cut the time before the window, and the window, from the end backward."""
-        lengths, left = [], 0.0
+        lengths, left = list[float](), 0.0
         for span in (duration, lead):
             opening, end = len(lengths), left + span
             while left < end:
@@ -157,7 +157,7 @@ class MeanField:
         # A constant on the diagonal changes no ratio, and keeps the terms positive. At the top, nobody more gets in.
         stays = leaving.max(axis=1, keepdims=True) - leaving
         stays[:, -1], ups[:, -1] = stays[:, -1] + ups[:, -1], 0
-        backward = evolve(last, *(np.ascontiguousarray(part[::-1]) for part in (ups, downs, stays)), clock)[::-1]
+        backward = evolve(last, ups[::-1].copy(), downs[::-1].copy(), stays[::-1].copy(), clock)[::-1]
         first = np.where(counts == min(self.start[node], counts[-1]), 0, -math.inf)
         forward = evolve(first, np.roll(downs, -1, axis=1), np.roll(ups, 1, axis=1), stays, clock)
         self.logs[node] = backward - backward.max(axis=1, keepdims=True)

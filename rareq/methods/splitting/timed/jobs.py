@@ -18,7 +18,7 @@ from rareq.methods.splitting.timed.guide import Epochs, MeanField
 from rareq.model.cycle import Cycle, OverflowSet
 from rareq.model.distributions import Deterministic
 from rareq.model.features import DEADLINE, JACKSON, PHASES, SHORTEST_QUEUE, features_of, has_only
-from rareq.model.modulated import Model, Modulated, phases_of
+from rareq.model.modulated import Model, Modulated, joins_shortest, phases_of
 from rareq.model.moves import moves_of
 from rareq.model.network import Network
 from rareq.run.measurement import Measurement
@@ -31,15 +31,17 @@ MOST_WORK, MOST_ENTRIES, MOST_PHASES = 1.5e8, 1e7, 64
 that a dense matrix exponential for each epoch would take that long."""
 FEWEST_COPIES, MOST_COPIES = 16, 16_384
 """A swarm begins large enough for resampling to have a choice, and grows fourfold up to some megabytes of states."""
+MOST_PATHS = 1e6
+"""Nor does it grow past this many copies in all the `cycles` that were asked for, which take tens of seconds."""
 PILOT_CYCLES, TAME = 32, 0.25
-"""A swarm is large enough once so many cycles show a relative variance below 1/4. With a much larger one, results are so
-skewed that a sample's variance is mostly too low."""
+"""A swarm is large enough once so many cycles show a relative variance below 1/4. With a much larger one, results are
+so skewed that a sample's variance is mostly too low."""
 PILOT_SECONDS = 4.0
 """Nominal seconds after which a swarm is not made larger, as the least run would then take a minute."""
 DEFENSIVE = 0.1
 """The share of the cycles that is spread evenly over the nodes with a level, in case the pilot has underrated one."""
 FEW_HITS = 200
-"""A pilot of ordinary splitting runs until so many cycles have overflowed, which gives its variance to about a third."""
+"""A pilot of ordinary splitting runs until so many cycles have overflowed, which gives its variance to a third."""
 UNTAMED = "Even the largest swarm of copies gave erratic results in the pilot runs, so the error bar may be too small."
 
 
@@ -100,9 +102,9 @@ def has_fixed_times(model: Model) -> bool:
     return DEADLINE in features_of(model) or any(isinstance(timing, Deterministic) for timing in timings)
 
 
-def has_exact_guide(model: Model) -> bool:
-    """Tell whether the model is a lone queue, whose guide is right for any time."""
-    return model.size == 1 and has_only(model, JACKSON)
+def is_one_queue(model: Model) -> bool:
+    """Tell whether the model acts as a lone queue, whose guide has one factor and suits any time."""
+    return (model.size == 1 or joins_shortest(model)) and has_only(model, JACKSON | {SHORTEST_QUEUE})
 
 
 def is_shared(target: OverflowSet) -> bool:
@@ -177,13 +179,14 @@ def swarm_job(simulator: Simulator, cycle: Cycle, lead: float) -> Piloted | None
         if logs.max() > -math.inf:
             shares = np.exp(logs - np.logaddexp.reduce(logs))
             tables = tables._replace(chances=(1 - DEFENSIVE) * shares + DEFENSIVE * even)
+    most = min(MOST_COPIES, MOST_PATHS / (run.options.cycles or 1))
     while True:
         job = replace(job, tables=tables)
         pilot, moves_made = _swarms(job, run)
         variance, seconds = PILOT_CYCLES * pilot.relative_error**2, moves_made * job.move_seconds
         # The copies share the warm-up, so they should together cost more than it does.
         is_ample = tables.copies * (lead + cycle.duration) >= cycle.warm_up
-        if (variance <= TAME and is_ample) or tables.copies >= MOST_COPIES or seconds > PILOT_SECONDS:
+        if (variance <= TAME and is_ample) or tables.copies >= most or seconds > PILOT_SECONDS:
             break
         tables = tables._replace(copies=4 * tables.copies)
     job = replace(job, replication_moves=moves_made / PILOT_CYCLES, warnings=(UNTAMED,) * (variance > 16 * TAME))
