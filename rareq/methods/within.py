@@ -44,7 +44,7 @@ GLANCE, LONG_GLANCE = 0.02, 0.5
 COMMON = 0.1
 """Above this probability, splitting could save less than its pilots and its slower moves cost."""
 QUICK_SPLITTING = 3.0
-"""No rival is sought for splitting that needs fewer nominal seconds, as its guide and pilots would take about as long."""
+"""No rival is sought for splitting that needs fewer nominal seconds, as a swarm's pilots would take about as long."""
 CLOSED_END = 1 + 1e-12
 """The loops stop at the end of the time. This lets a move count that constant times cause just then."""
 TOLERATED = 0.5
@@ -103,6 +103,7 @@ class Horizon:
         time = MARGIN * (climb + backlog) + self._relaxations * memory * (not self.stationary)
         # Theory knows the relaxation times where it knows the flows, and the times are exponential.
         is_known = bool(self._traffic.is_exact.all()) and has_only(self.model, MARKOV)
+        is_known |= not self._traffic.arrivals.any()
         for measured in (False, not is_known):
             if 2 * (settling := time + self._forgetting(measured=measured)) > self.cycle.duration:
                 return math.inf

@@ -97,10 +97,11 @@ def test_independent_groups_multiply_out():
         ("splitting", Overflow(tandem(1, [4]), 8), 1, True),
         ("splitting", Overflow(tandem(1, [6, 3]), 10), 15, False),
         ("splitting", Overflow(tandem(1, [Erlang(2, 0.4)]), 10, start=[4]), 20, False),
+        ("splitting", Overflow(tandem(0, [1, 2]), 5, nodes=[1], start=[8, 0]), 1e9, False),
+        ("splitting", Overflow(tandem(0, [Erlang(2, 1), 2]), 5, nodes=[1], start=[8, 0]), 70, False),
         ("splitting", Overflow(tandem(1, [3]), 16, start=[10]), 1e5, False),
     ],
 )
-@pytest.mark.filterwarnings("ignore:A few cycles")
 def test_simulators_agree_with_the_solver(method, overflow, time, stationary):
     estimate = overflow_within(overflow, time, stationary=stationary, method=method, relative_error=0.0039, rng=1)
     assert (estimate.method, estimate.quantity) == (method, "within")

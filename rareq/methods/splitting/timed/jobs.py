@@ -81,7 +81,8 @@ def steady_job(simulator: Simulator, cycle: Cycle, tilt: bool | None) -> Job:
         return _with_floor(simulator.rare(cycle, tilt), cycle, float(phases_of(simulator.model)[0].arrival_rates.sum()))
     # Each try is like a busy cycle of the nodes that have a level.
     chain = JumpChain.of(simulator.model, cycle, simulator.run.check)
-    return tuned_job(chain, cycle.busy_cycle(cycle.target.in_level), simulator.run, tilt)
+    attempt = cycle.busy_cycle(cycle.target.in_level)
+    return tuned_job(chain, attempt if cycle.warm_up else replace(attempt, start=cycle.start), simulator.run, tilt)
 
 
 def _with_floor(job: Job, cycle: Cycle, arrival_rate: float) -> Job:
