@@ -36,6 +36,9 @@ LOG_COMMON = math.log(0.02)
 """With more losses than this in a cycle, a first pilot of 1,000 cycles sees enough whole ones to know its variance."""
 LOG_GUARD = math.log(0.1)
 """g never falls below this part of its first value, so no path plays roulette at odds of more than about ten."""
+TRIES_LEFT = 0.1
+"""The share of the arrivals within a time limit that count as tries. It errs low, as too high a floor would switch the
+tilt off over the first part of the climb."""
 UNSEEN = 3
 """The run's first cycles may all agree. Its error allows for one of this many times the pilot's largest result."""
 SLACK = math.log(2)
@@ -128,10 +131,22 @@ def tuned_job(chain: JumpChain, cycle: Cycle, run: Run, tilt: bool | None) -> Jo
     return replace(job, unobserved_size=UNSEEN * best.reach * math.exp(min(best.log_value - job.log_scale, 300)))
 
 
+def log_floor_of_tries(log_empty: float, arrival_rate: float, time: float) -> float:
+    """Return what a path that falls back is still worth within a time limit, given log g of the empty network."""
+    return min(log_empty + math.log(max(TRIES_LEFT * arrival_rate * time, 1e-300)), 0)
+
+
 def _guarded(importance: ImportanceFunction, chain: JumpChain) -> ImportanceFunction:
     """Keep g from falling far below its value after the first move, so that it never gives up on a path."""
     moves, start, phase = chain.moves, chain.cycle.start[None], np.array([chain.openings.phase])
-    if len(moves.servers) == 1 and len(moves.base) == 1:
+    if chain.cycle.duration < math.inf:
+        empty, arrival_rate = (
+            log_sum(importance.log_terms(0 * start, phase))[0],
+            moves.base.mean(axis=0) @ moves.is_arrival,
+        )
+        floor = log_floor_of_tries(empty, arrival_rate, chain.cycle.duration)
+        importance = importance.with_floor(floor)
+    elif len(moves.servers) == 1 and len(moves.base) == 1:
         return importance
     rates = moves.rates(start, phase) * (1 if start.any() else moves.is_arrival)
     growth = (importance.flows(moves, start, phase)[1].sum(axis=2) * rates).sum() / max(rates.sum(), 1e-300)

@@ -1,0 +1,239 @@
+"""The ways to simulate the probability of an overflow within a time T."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+
+from rareq.arrays import Flags
+from rareq.engine.jackson.reversal import returns_job
+from rareq.engine.job import Job
+from rareq.methods.reversal import entries_of, slowest_first
+from rareq.methods.splitting.long_run import endless_growth
+from rareq.methods.splitting.rare import overlooking
+from rareq.methods.splitting.simulator import Simulator
+from rareq.methods.splitting.timed.jobs import (
+    Piloted,
+    has_fixed_times,
+    is_one_queue,
+    is_shared,
+    piloted,
+    steady_job,
+    swarm_job,
+)
+from rareq.methods.splitting.typical import TypicalStates
+from rareq.methods.trust import checked
+from rareq.model.cycle import Cycle, OverflowSet
+from rareq.model.features import JACKSON, MARKOV, SHORTEST_QUEUE, has_only
+from rareq.model.network import Network
+from rareq.model.overflow import Overflow
+from rareq.model.structure import lasting_phases, long_run_phase, phase_law
+from rareq.run.measurement import Measurement
+from rareq.run.options import FINEST_ERROR
+from rareq.run.run import Run
+from rareq.theory.settling import Transients, transients
+from rareq.theory.stationary import log_tail
+from rareq.theory.stiffness import stiffness_of
+from rareq.theory.time_scales import TimeScales, time_scales
+from rareq.theory.traffic import Traffic
+
+MARGIN = 2
+"""Fluid times are doubled, as a path takes them only on average."""
+GLANCE, LONG_GLANCE = 0.02, 0.5
+"""Nominal seconds for a pilot of plain paths, and for one of splitting: small beside a run of either."""
+COMMON = 0.1
+"""Above this probability, splitting could save less than its pilots and its slower moves cost."""
+QUICK_SPLITTING = 3.0
+"""No rival is sought for splitting that needs fewer nominal seconds, as a swarm's pilots would take about as long."""
+CLOSED_END = 1 + 1e-12
+"""The loops stop at the end of the time. This lets a move count that constant times cause just then."""
+TOLERATED = 0.5
+"""The share of the requested error that each approximation of the long-time formula may take up."""
+HURRIED = (
+    "The time is shorter than a usual climb to the level, and this model is split without regard to the time left, "
+    "so the error bar may be too small."
+)
+
+
+class Horizon:
+    """A cycle with a `duration`, from its own start or from the long-run law."""
+
+    def __init__(self, simulator: Simulator, cycle: Cycle, *, stationary: bool) -> None:
+        self.simulator, self.model, self.run = simulator, simulator.model, simulator.run
+        self.cycle, self.stationary = cycle, stationary
+
+    @cached_property
+    def _traffic(self) -> Traffic | None:
+        """None if chance decides which long run follows."""
+        has_long_run = lasting_phases(self.model, self.cycle.phase) is not None
+        return Traffic.of(self.model, self.cycle.phase) if has_long_run else None
+
+    @cached_property
+    def _transients(self) -> Transients:
+        assert self._traffic
+        return transients(self.model, self.cycle, self._traffic)
+
+    @cached_property
+    def _scales(self) -> TimeScales:
+        assert self._traffic
+        return time_scales(self.model, self.cycle.phase, self._traffic, self.run.check)
+
+    @cached_property
+    def _typical(self) -> TypicalStates:
+        endless = replace(self.cycle, duration=math.inf).time_in_target(long_run_phase(self.model, self.cycle.phase))
+        typical = TypicalStates(self.simulator, endless)
+        typical.extend(math.inf)
+        return typical
+
+    def _forgetting(self, *, measured: bool) -> float:
+        """Return the time after which a typical start's effect, which fades as exp(-t / relaxation), is error / 7."""
+        relaxation = max(self._scales.relaxation, 2 * self._typical.correlation_time if measured else 0)
+        return self._scales.passage + self._relaxations * relaxation
+
+    @property
+    def _relaxations(self) -> float:
+        return 2 - math.log(min(self.run.options.relative_error, 0.05))
+
+    @cached_property
+    def settling_time(self) -> float:
+        """A generous time s from which on the hazard is constant; inf if it never is, or T is less than 2 s."""
+        if not self._traffic or (self._traffic.is_growing & self.cycle.target.in_level).any():
+            return math.inf
+        climb, backlog, memory = self._transients
+        time = MARGIN * (climb + backlog) + self._relaxations * memory * (not self.stationary)
+        # Theory knows the relaxation times where it knows the flows, and the times are exponential.
+        is_known = bool(self._traffic.is_exact.all()) and has_only(self.model, MARKOV)
+        is_known |= not self._traffic.arrivals.any()
+        for measured in (False, not is_known):
+            if 2 * (settling := time + self._forgetting(measured=measured)) > self.cycle.duration:
+                return math.inf
+        return settling if is_known or not self._growing.any() else math.inf
+
+    @property
+    def _growing(self) -> Flags:
+        """The nodes with a level that a pilot path shows to be overloaded."""
+        return self._typical.backlogged & self.cycle.target.in_level
+
+    @property
+    def starts_low(self) -> bool:
+        """Whether an early overflow is no likelier than in the long run, as from an empty Markov network."""
+        return self.stationary or (not self.cycle.start.any() and has_only(self.model, JACKSON | {SHORTEST_QUEUE}))
+
+    def _replication(self, time: float, lead: float = 0.0) -> Cycle:
+        """Return the cycle up to a time. The warm-up allows for a climb, less the `lead` that follows it."""
+        cycle = replace(self.cycle, duration=time * CLOSED_END)
+        if not self.stationary:
+            return cycle
+        if self._growing.any():
+            raise endless_growth(self._typical.traffic.overload(self._growing))
+        # Clocks that all start at once could stay in step for ever, so only a Markov model skips its way up from empty.
+        start = self._typical.median if has_only(self.model, MARKOV) else self._typical.cycle.start
+        start = start * ~(cycle.target.in_level & cycle.target.contains(start))
+        warm_up = self._forgetting(measured=True) + MARGIN * self._transients.climb - lead
+        return replace(cycle, start=start, warm_up=warm_up, phase_law=phase_law(self.model, cycle.phase))
+
+    def plain_pilot(self, time: float, seconds: float = GLANCE) -> Piloted:
+        """Return plain simulation up to a time, and what a pilot of that length makes of it."""
+        return piloted(self._plain_job(time), self.run, seconds)
+
+    def _plain_job(self, time: float) -> Job:
+        job = self.simulator.plain(self._replication(time))
+        return replace(job, unobserved_size=1.0)
+
+    def plain(self, time: float) -> Measurement:
+        """Measure the probability by plain paths."""
+        return self.run.measure(self._plain_job(time))
+
+    def splitting(self, time: float, tilt: bool | None, log_beside: float = -math.inf) -> Piloted:
+        """Return splitting up to a time, for a result that is added to exp(log_beside). It warns on a stiff model."""
+        if _is_common(plain := self.plain_pilot(time)) or (self.stationary and has_fixed_times(self.model)):
+            return plain
+        best = self._best_splitting(time, tilt, log_beside)
+        if stiffness := stiffness_of(self.model, self.cycle):
+            best = best._replace(job=replace(best.job, warnings=(*best.job.warnings, overlooking(str(stiffness)))))
+        return best
+
+    def _best_splitting(self, time: float, tilt: bool | None, log_beside: float) -> Piloted:
+        """Choose between a swarm, whose guide expects one climb, and steady splitting, which expects many tries.
+
+        Either can be precise and far too low in the other's range. So the time decides, and pilots only in between.
+        """
+        climb = self._transients.climb if self._traffic else 0.0
+        passage = self._scales.passage if self._traffic else math.inf
+        is_short = time < (MARGIN if self.stationary else 1) * climb
+
+        def swarm() -> Piloted | None:
+            # After a shorter lead, the rare backlogs that the warm-up leaves would carry much of the answer.
+            lead = MARGIN * (climb + self._scales.relaxation) if self.stationary else 0.0
+            return None if tilt is False else swarm_job(self.simulator, self._replication(time, lead), lead)
+
+        is_first = is_short or is_one_queue(self.model)
+        if is_first and (best := swarm()):
+            return best
+        job = steady_job(self.simulator, self._replication(time), tilt)
+        if is_short and not self.stationary:
+            job = replace(job, warnings=(*job.warnings, HURRIED))
+        steady = piloted(job, self.run, LONG_GLANCE)
+        # A small part of a sum may have a large relative error.
+        share = math.exp(min(steady.pilot.log_value - log_beside, 0)) if steady.pilot.hits else 1.0
+        is_slow = steady.seconds * max(share, 1e-9) ** 2 > QUICK_SPLITTING and not is_shared(self.cycle.target)
+        # Until the first customers have passed through, the network is not yet in the steady state that it assumes.
+        if is_first or not (is_slow or time < climb + passage) or not (rival := swarm()):
+            return steady
+        is_better = rival.seconds < steady.seconds and not (rival.is_below(steady) or is_shared(self.cycle.target))
+        return rival if is_better or steady.is_below(rival) else steady
+
+    def split(self, choice: Piloted, log_beside: float = -math.inf) -> Measurement:
+        """Measure what `splitting` chose."""
+        return checked(self.run.measure(choice.job, log_beside=log_beside))
+
+    def long_time(self, mean_time: Measurement, early: Callable[[float, float], Measurement]) -> Measurement | None:
+        """Return P(T) = p + (1 - p) (1 - exp(-theta (T - s))), where p = P(s); None if that is too coarse.
+
+        The mean time m from the empty network gives the hazard theta, as m - s <= 1 / theta <= m while theta s is
+        small. `early` measures P at a time, to the error that is allowed beside a given log value.
+        """
+        time, settling, allowed = self.cycle.duration, self.settling_time, TOLERATED * self.run.options.relative_error
+        if (log_share := math.log(settling) - mean_time.log_value) > -math.log(4):
+            return None
+        # If the start is low, 0 <= p <= pi(target) + theta s <= 2 theta s. The middle of that is a constant hazard.
+        skips = self.skips_early
+        share, span = math.exp(log_share), time if skips else time - settling
+        log_count = math.log(span / (1 - share / 2)) - mean_time.log_value
+        count = math.exp(min(log_count, 6))
+        # The elasticity of 1 - exp(-count) carries a relative error of theta over to the probability.
+        log_late, elasticity = (
+            (math.log(-math.expm1(-count)), count / math.expm1(count)) if count > 1e-200 else (log_count, 1.0)
+        )
+        if elasticity * share / 2 > allowed:
+            return None
+        error = elasticity * math.hypot(mean_time.relative_error, share / 2, skips * settling / time)
+        late = replace(mean_time, mean=1.0, error=max(error, FINEST_ERROR), log_unit=log_late)
+        if skips:
+            return late
+        first = early(settling, log_late)
+        # p + (1 - p) late = late + p (1 - late)
+        return late.plus(replace(first, log_unit=first.log_unit - count))
+
+    @property
+    def skips_early(self) -> bool:
+        """Whether the first settling time is too small a part of the whole to need a run."""
+        return (
+            self.starts_low and self.settling_time < TOLERATED * self.run.options.relative_error * self.cycle.duration
+        )
+
+
+def _is_common(plain: Piloted) -> bool:
+    return plain.seconds < math.inf and plain.pilot.log_value > math.log(COMMON)
+
+
+def reversed_from_long_run(overflow: Overflow, target: OverflowSet, time: float, run: Run) -> Measurement:
+    """Measure P(T) = pi(target) + c E[min(R, T)] in a stationary Jackson network, which has no capacities.
+
+    A path that meets the target starts there, or has a first entry. Entries come at the rate c, and one at time t is
+    the first if the time R back to the last exit is more than t.
+    """
+    assert isinstance(overflow.network, Network)
+    at_once = log_tail(overflow.network, target, run.check)
+    job = returns_job(entries_of(slowest_first(overflow), run), time)
+    return Measurement.exact(at_once).plus(run.measure(job, log_beside=at_once))
