@@ -21,7 +21,8 @@ from rareq.methods.parekh_walrand import ParekhWalrand
 from rareq.methods.reversal import Reversal, first_entry_guess
 from rareq.methods.reversal.long_run import ReversalPlan
 from rareq.methods.splitting import Splitting
-from rareq.methods.splitting.long_run import GLANCE_SECONDS, RARE, HittingTime, LongRun
+from rareq.methods.splitting.hitting_time import HittingTime
+from rareq.methods.splitting.long_run import GLANCE_SECONDS, RARE, LongRun
 from rareq.methods.trust import prepared, vetted
 from rareq.model.overflow import Overflow, cycle_of
 from rareq.run.measurement import MIN_CYCLES, Measurement, cycles_wanted

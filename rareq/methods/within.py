@@ -10,11 +10,9 @@ from rareq.engine.jackson.reversal import returns_job
 from rareq.engine.job import Job
 from rareq.methods.reversal import entries_of, slowest_first
 from rareq.methods.splitting.long_run import endless_growth
-from rareq.methods.splitting.rare import overlooking
 from rareq.methods.splitting.simulator import Simulator
 from rareq.methods.splitting.timed.jobs import (
     Piloted,
-    has_fixed_times,
     is_one_queue,
     is_shared,
     piloted,
@@ -33,8 +31,8 @@ from rareq.run.options import FINEST_ERROR
 from rareq.run.run import Run
 from rareq.theory.settling import Transients, transients
 from rareq.theory.stationary import log_tail
-from rareq.theory.stiffness import stiffness_of
-from rareq.theory.time_scales import TimeScales, time_scales
+from rareq.theory.stiffness import overlooking, stiffness_of
+from rareq.theory.time_scales import TimeScales, relaxations, time_scales
 from rareq.theory.traffic import Traffic
 
 MARGIN = 2
@@ -86,13 +84,9 @@ class Horizon:
         return typical
 
     def _forgetting(self, *, measured: bool) -> float:
-        """Return the time after which a typical start's effect, which fades as exp(-t / relaxation), is error / 7."""
+        """Return the time after which a typical start is forgotten."""
         relaxation = max(self._scales.relaxation, 2 * self._typical.correlation_time if measured else 0)
-        return self._scales.passage + self._relaxations * relaxation
-
-    @property
-    def _relaxations(self) -> float:
-        return 2 - math.log(min(self.run.options.relative_error, 0.05))
+        return self._scales.passage + relaxations(self.run.options.relative_error) * relaxation
 
     @cached_property
     def settling_time(self) -> float:
@@ -100,7 +94,9 @@ class Horizon:
         if not self._traffic or (self._traffic.is_growing & self.cycle.target.in_level).any():
             return math.inf
         climb, backlog, memory = self._transients
-        time = MARGIN * (climb + backlog) + self._relaxations * memory * (not self.stationary)
+        time = MARGIN * (climb + backlog) + relaxations(self.run.options.relative_error) * memory * (
+            not self.stationary
+        )
         # Theory knows the relaxation times where it knows the flows, and the times are exponential.
         is_known = bool(self._traffic.is_exact.all()) and has_only(self.model, MARKOV)
         is_known |= not self._traffic.arrivals.any()
@@ -146,7 +142,7 @@ class Horizon:
 
     def splitting(self, time: float, tilt: bool | None, log_beside: float = -math.inf) -> Piloted:
         """Return splitting up to a time, for a result that is added to exp(log_beside). It warns on a stiff model."""
-        if _is_common(plain := self.plain_pilot(time)) or (self.stationary and has_fixed_times(self.model)):
+        if _is_common(plain := self.plain_pilot(time)):
             return plain
         best = self._best_splitting(time, tilt, log_beside)
         if stiffness := stiffness_of(self.model, self.cycle):

@@ -10,7 +10,7 @@ from rareq.methods.choose import ExactSolve, Offer, time_offers
 from rareq.methods.reversal import Reversal
 from rareq.methods.reversal.long_run import time_plan
 from rareq.methods.splitting import Splitting, simulator_for
-from rareq.methods.splitting.long_run import HittingTime
+from rareq.methods.splitting.hitting_time import HittingTime
 from rareq.model.distributions import Deterministic, Uniform
 from rareq.model.modulated import phases_of
 from rareq.model.overflow import Overflow, checked_overflow, cycle_of, trivial_probability, within

@@ -41,6 +41,10 @@ class Question(ABC):
         """Return the nominal cost of `solve`; inf if it is out of reach."""
         return 0.0 if self.has_formula() else reference.planned_seconds(self.model, self.cycle)
 
+    def why_not_exact(self) -> str | None:
+        """Return a clause that says why `solve` cannot answer, however small the model; None if it can."""
+        return None if self.has_formula() else reference.why_not(self.model)
+
     @abstractmethod
     def solve(self, run: Run, budget: float) -> float:
         """Return the exact answer, or raise `TooLargeError` if that would take more nominal seconds than `budget`."""
@@ -107,9 +111,7 @@ def require_fit(question: Question, method: Method | str) -> None:
     """Raise an error that says why a method, or "exact", does not fit, and which do."""
 
     def why_not(method: Method | str) -> str | None:
-        if isinstance(method, str):
-            return None if question.has_formula() else reference.why_not(question.model)
-        return question.why_not(method)
+        return question.why_not_exact() if isinstance(method, str) else question.why_not(method)
 
     if reason := why_not(method):
         methods: dict[str, Method | str] = {"exact": "exact", **{name: kind() for name, kind in METHODS.items()}}

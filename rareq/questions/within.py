@@ -137,6 +137,9 @@ class Within(Question):
             for group, *_ in self._groups
         )
 
+    def why_not_exact(self) -> str | None:
+        return reference.why_not_within(self.model)
+
     def solve(self, run: Run, budget: float) -> float:
         """One of several independent groups overflows: the first, or else the second, and so on."""
         allowed, total = Budget(budget), -math.inf

@@ -65,7 +65,7 @@ def within_seconds(model: Model, cycle: Cycle, *, stationary: bool) -> float:
     space = _space(model, cycle, stationary)
     bounds, trials = space.bounds(truncation.FIRST_MARGIN), 1
     if len(space.truncated(bounds)):  # As in `truncation.planned_seconds`.
-        bounds, trials = space.bounds(2 * truncation._likely_margins(space)), 3
+        bounds, trials = space.bounds(2 * truncation.likely_margins(space)), 3
     size, columns = space.size(bounds), 2 + len(space.truncated(bounds))
     if size.search_seconds == math.inf:
         return math.inf

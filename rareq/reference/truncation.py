@@ -47,7 +47,7 @@ def settle(space: Space, trial: Trial, rewards: int, budget: Budget, *, bounded:
     the margins means that paths drift off to infinity, so a steady answer is not yet trusted.
     """
     truncated = space.truncated(space.bounds(FIRST_MARGIN))
-    hopeless = len(truncated) and _seconds(space, _likely_margins(space), rewards) > budget.left > LONG_SHOT
+    hopeless = len(truncated) and _seconds(space, likely_margins(space), rewards) > budget.left > LONG_SHOT
     if hopeless:
         budget.left = LONG_SHOT
     try:
@@ -62,7 +62,7 @@ def planned_seconds(space: Space, rewards: int) -> float:
     if not len(space.truncated(space.bounds(FIRST_MARGIN))):
         return _seconds(space, FIRST_MARGIN, rewards)
     # The last trial can overshoot twofold, and those before it can cost twice as much as it does.
-    return 3 * _seconds(space, 2 * _likely_margins(space), rewards)
+    return 3 * _seconds(space, 2 * likely_margins(space), rewards)
 
 
 def _raise_truncations(space: Space, trial: Trial, rewards: int, budget: Budget, bounded: bool) -> float:
@@ -107,7 +107,7 @@ def _seconds(space: Space, margins: Floats | float, rewards: int) -> float:
     return space.size(bounds).seconds(rewards, len(space.truncated(bounds)))
 
 
-def _likely_margins(space: Space) -> Floats:
+def likely_margins(space: Space) -> Floats:
     # A geometric tail falls by exp(-25) = 1e-11 over this distance, which is just past `HARMLESS`.
     return np.ceil(np.maximum(FIRST_MARGIN + 25 / _decays(space), space.deep_margins))
 

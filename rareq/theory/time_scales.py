@@ -110,3 +110,8 @@ def _phase_memory(model: Model, law: Floats) -> float:
     gap = -np.sort(np.linalg.eigvals(rates - np.diag(leaving)).real)[-2]
     # Rounding hides a smaller gap. The stays in all phases but the longest are then the better guess.
     return float(1 / gap if gap > 1e-12 * leaving.max() else np.sort(1 / leaving)[:-1].sum())
+
+
+def relaxations(relative_error: float) -> float:
+    """Return the relaxation times after which the start's effect, which fades as exp(-t), is 1/7 of the error."""
+    return 2 - math.log(min(relative_error, 0.05))

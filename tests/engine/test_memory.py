@@ -25,6 +25,18 @@ RUNS = {
     "AnchorLoop": (Overflow(Network([1, 0], [Erlang(2, 0.5), Erlang(2, 400)], [[0, 1e-3], [0, 0]]), 14), "splitting"),
     "EventLoop": (Overflow(STAGED, 14), Splitting(tilt=False)),
 }
+TIMED = {
+    "SwarmLoop": {"time": 2, "method": "splitting"},
+    "Returns": {"time": 20, "method": "reversal", "stationary": True},
+}
+
+
+@pytest.fixture
+def opened(monkeypatch):
+    """List the names of the loops that a run opens."""
+    names, open_chunk = set(), Work.open
+    monkeypatch.setattr(Work, "open", lambda *how: names.add(type(loop := open_chunk(*how)).__name__) or loop)
+    return names
 
 
 def test_no_loop_is_left_out():
@@ -32,17 +44,23 @@ def test_no_loop_is_left_out():
     modules = [importlib.import_module(name) for name in names if ".reference." not in name and "_avx" not in name]
     classes = [kind for module in modules for _, kind in inspect.getmembers(module, inspect.isclass)]
     loops = {kind for kind in classes if hasattr(kind, "advance") and hasattr(kind, "tally")}
-    assert {kind.__name__ for kind in loops} == {*RUNS, "GhostLoop"}
+    assert {kind.__name__ for kind in loops} == {*RUNS, "GhostLoop", *TIMED}
 
 
 @pytest.mark.parametrize("name", RUNS)
-def test_each_loop_runs(name, monkeypatch):
+def test_each_loop_runs(name, opened):
     overflow, method = RUNS[name]
-    opened, open_chunk = set(), Work.open
-    monkeypatch.setattr(Work, "open", lambda *how: opened.add(type(loop := open_chunk(*how)).__name__) or loop)
     result = rareq.estimate(overflow, method=method, relative_error=0.05, rng=1)
     assert name in opened
     assert_agrees(result, rareq.exact(overflow), error=0.05)
+
+
+@pytest.mark.parametrize("name", TIMED)
+def test_each_loop_with_a_time_limit_runs(name, opened):
+    overflow = Overflow(tandem(1, [4, 2]), 12)
+    result = rareq.overflow_within(overflow, relative_error=0.05, rng=1, **TIMED[name])
+    assert name in opened
+    assert_agrees(result, rareq.overflow_within(overflow, **TIMED[name] | {"method": "exact"}), error=0.05)
 
 
 @pytest.mark.parametrize("servers", [2, math.inf])

@@ -125,6 +125,12 @@ def test_a_long_time_uses_an_exact_mean_time():
     assert estimate.value == pytest.approx(-math.expm1(-1e10 / rareq.mean_time_to_overflow(overflow).value), rel=1e-6)
 
 
+def test_a_constant_time_that_is_running_as_the_window_opens():
+    overflow = Overflow(tandem(1, [Deterministic(0.5)]), 4)
+    estimate = overflow_within(overflow, 1e-9, stationary=True, method="splitting", relative_error=0.02, rng=1)
+    assert_agrees(estimate, rareq.queue_tail(overflow, method="exact"), error=0.02)
+
+
 def test_an_overflow_at_the_very_end_counts():
     overflow = Overflow(tandem(Deterministic(1), [Deterministic(10)]), 3)
     assert overflow_within(overflow, 3, rng=1).value == 1

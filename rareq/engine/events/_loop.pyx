@@ -270,7 +270,7 @@ cdef class EventLoop:
                 (protocol.per_time + protocol.per_time_in_target * was_in_target) * elapse(&marks.window, sim.pause)
             )
             if was_in_target and protocol.stops_at_target and marks.window.time >= marks.window.begin > 0:
-                return self.end_path(marks.reward + protocol.terminal)  # It was there when the window began.
+                return self.reach(True)  # It was there when the window began.
             if marks.window.time >= marks.window.end:
                 return self.end_path(marks.reward)
             if was_empty and protocol.regenerates:

@@ -16,8 +16,7 @@ from rareq.methods.splitting.markov.tuning import LOG_GUARD, SURE, log_floor_of_
 from rareq.methods.splitting.simulator import Simulator
 from rareq.methods.splitting.timed.guide import Epochs, MeanField
 from rareq.model.cycle import Cycle, OverflowSet
-from rareq.model.distributions import Deterministic
-from rareq.model.features import DEADLINE, JACKSON, PHASES, SHORTEST_QUEUE, features_of, has_only
+from rareq.model.features import JACKSON, PHASES, SHORTEST_QUEUE, has_only
 from rareq.model.modulated import Model, Modulated, joins_shortest, phases_of
 from rareq.model.moves import moves_of
 from rareq.model.network import Network
@@ -94,13 +93,6 @@ def _with_floor(job: Job, cycle: Cycle, arrival_rate: float) -> Job:
     floor = max(log_floor_of_tries(empty, arrival_rate, cycle.duration), start + LOG_GUARD)
     offsets, thetas = np.append(importance.offsets, floor), np.pad(importance.thetas, ((0, 1), (0, 0)))
     return event_job(events, importance._replace(offsets=offsets, thetas=thetas), job.warnings)
-
-
-def has_fixed_times(model: Model) -> bool:
-    """Tell whether a time is constant. A split path's weight then holds its clock's age as a warm-up ends."""
-    network = phases_of(model)[0]
-    timings = (*network.arrivals, *network.services)
-    return DEADLINE in features_of(model) or any(isinstance(timing, Deterministic) for timing in timings)
 
 
 def is_one_queue(model: Model) -> bool:
