@@ -10,15 +10,32 @@ import statistics
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
+import numpy as np
 import ordinary
 import stiff
 from common import describe_machine, distance, never_solve, print_table
 
 import rareq
 from rareq.methods.splitting.stiff import binning
+from rareq.model.modulated import with_capacities
+from rareq.model.nodes import capacities_of
 
 GENERATORS = {"stiff": stiff.expression, "ordinary": ordinary.expression}
+QUESTIONS = {
+    "probability": rareq.estimate,
+    "tail": rareq.queue_tail,
+    "mean-time": rareq.mean_time_to_overflow,
+    "loss": lambda overflow, **options: rareq.loss_probability(with_buffers(overflow), **options),
+}
 SOLVE_SECONDS = 3
+
+
+def with_buffers(overflow: rareq.Overflow) -> rareq.Network | rareq.Modulated:
+    """Return the network with no more places at any node than the level."""
+    network = overflow.network
+    return with_capacities(
+        network, tuple(np.minimum(capacities_of(network), np.max(overflow.level)).astype(int).tolist())
+    )
 
 
 def prepare(is_coarse: bool) -> None:
@@ -29,15 +46,15 @@ def prepare(is_coarse: bool) -> None:
 
 def run(kind: str, arguments: argparse.Namespace, seed: int) -> tuple[rareq.Estimate, float] | None:
     """Return a run and its distance from the truth; None if no solve is quick, or the event is not rare."""
-    overflow = stiff.build(GENERATORS[kind](seed))
+    ask = partial(QUESTIONS[arguments.question], stiff.build(GENERATORS[kind](seed)), progress=False)
     try:
-        truth = rareq.estimate(overflow, method="exact", max_seconds=SOLVE_SECONDS, progress=False)
-    except rareq.TooLargeError:
+        truth = ask(method="exact", max_seconds=SOLVE_SECONDS)
+    except (rareq.TooLargeError, rareq.ModelError):  # The latter if there is no long run.
         return None
-    if not (truth.converged and -math.inf < truth.log10 < -2):
+    rarity = truth.log10 if arguments.question == "mean-time" else -truth.log10
+    if not (truth.converged and 2 < rarity < math.inf):
         return None
-    options = {"relative_error": 0.03, "max_seconds": 5, "rng": seed, "progress": False}
-    result = rareq.estimate(overflow, method=arguments.method, **options)
+    result = ask(method=arguments.method, relative_error=0.03, max_seconds=5, rng=seed)
     return result, distance(result, truth)
 
 
@@ -45,6 +62,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--models", type=int, default=1_000, help="of each kind")
     parser.add_argument("--first-seed", type=int, default=7_000_000)
+    parser.add_argument("--question", choices=QUESTIONS, default="probability")
     parser.add_argument("--method", default="splitting", help="such as auto")
     parser.add_argument("--coarse", action="store_true", help="lump as for a large model, with no bins that are states")
     arguments = parser.parse_args()

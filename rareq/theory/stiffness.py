@@ -51,6 +51,9 @@ def stiffness_of(model: Model, cycle: Cycle) -> Stiffness:
     is_used = reachable(edges, entries | (cycle.start > 0))
     paces = np.full(model.size, flows.sum()) if joins_shortest(model) else flows if flows.any() else speeds * is_used
     pace, others = paces.max(), np.append(0, np.sort(paces))[-1 - (paces == paces.max())]
+    if joins_shortest(model):  # The busiest queue serves about its share of the service capacity.
+        capacity = speeds * np.minimum(model.servers, np.maximum(pace / speeds, 1))
+        others = others * capacity.max() / capacity.sum()
 
     # With n servers busy a node's count forgets in about one stay, during which it makes some sqrt(n) net steps.
     busy = np.sqrt(np.minimum(model.servers, np.maximum(4 * flows / speeds, 1)))

@@ -1,7 +1,7 @@
 """Time reversal: start at the level, and look back."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -16,6 +16,7 @@ from rareq.model.overflow import Overflow, cycle_of
 from rareq.run.run import Run
 from rareq.theory.entries import Entries, separate_entries, shared_entries
 from rareq.theory.product_form import Flows, overload, relaxation_times, visits
+from rareq.theory.stiffness import SLOW_NODE, stiffness_of
 from rareq.theory.tandem import is_tandem
 
 SHORT_CYCLE = 10_000
@@ -101,7 +102,22 @@ def probability_job(overflow: Overflow, entries: Entries, run: Run) -> Job:
     assert isinstance(overflow.network, Network)
     share = late_share(overflow.network, entries)
     cut = share < TOLERATED * run.options.relative_error and not empties_often(entries.flows)
-    return backward_job(entries, time_scales(overflow.network, entries, run)[1] if cut else math.inf, share)
+    job = backward_job(entries, time_scales(overflow.network, entries, run)[1] if cut else math.inf, share)
+    return replace(job, unobserved_size=max(job.unobserved_size, _slow_return_weight(overflow)))
+
+
+def _slow_return_weight(overflow: Overflow) -> float:
+    """Return the roulette's weight on a walk that returns while a slow node holds its customers; 0 if none is slow.
+
+    The other nodes get r tries in one slow service, so they return from where the stationary weight has grown r-fold.
+    The roulette has by then doubled the walk's weight log_8(r) times.
+    """
+    network = overflow.network
+    assert isinstance(network, Network)
+    tries = network.throughputs.max() / network.service_rates
+    if tries.max() <= SLOW_NODE:
+        return 0.0
+    return float(np.cbrt(tries[stiffness_of(network, cycle_of(overflow)).slow_nodes].max(initial=0)))
 
 
 def first_entry_guess(overflow: Overflow, job: Job) -> float:

@@ -166,3 +166,16 @@ def test_ordinary_models_are_not_taken_for_stiff():
     bursty = Modulated([tandem(0.1, [0.5, 0.4]), tandem(0.3, [0.45, 0.5])], [[0, 0.1], [0.2, 0]])
     for model in (three_tiers, bursty, tandem(2_000, [1], servers=math.inf), rareq.shortest_queue(4, [1] * 8)):
         assert not stiffness_of(model, cycle_of(Overflow(model, 3_000)))
+
+
+def test_reversal_allows_for_returns_while_a_slow_node_is_full():
+    overflow = Overflow(Network([1, 1e-5], [2.79, 3.5e-5]), 31)
+    truth = rareq.exact(overflow)
+    for seed in range(12):  # About one short run in three sees no such return.
+        assert_agrees(rareq.estimate(overflow, method="reversal", relative_error=0.03, rng=seed), truth, error=0.03)
+
+
+def test_many_shortest_queues_of_like_speeds_are_not_stiff():
+    even, uneven = (Overflow(rareq.shortest_queue(4.5, [1] * 7 + [last]), 90) for last in (0.8, 0.05))
+    assert not stiffness_of(even.network, cycle_of(even))
+    assert stiffness_of(uneven.network, cycle_of(uneven)).slow_nodes.tolist() == [False] * 7 + [True]
