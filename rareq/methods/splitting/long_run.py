@@ -157,7 +157,7 @@ class LongRun:
         """Measure a regenerative cycle's mean reward over its mean length, which plain cycles give."""
         length = self.simulator.plain(replace(period, rewards=Rewards(per_time=1.0)))
         if splits:
-            return self.ratio(self.simulator.rare(period, tilt), length)
+            return self.ratio(self._doubted(self.simulator.rare(period, tilt)), length)
         return self.ratio(replace(self.simulator.plain(period), unobserved_size=period.rewards.per_loss), length)
 
     def ratio(self, earning: Job, length: Job) -> Measurement:
@@ -223,9 +223,12 @@ class LongRun:
         return events.trunk_job(events.network_of(self.model), cycle, counts, self.run, tilted=tilt is not False)
 
     def trunk_rate(self, job: Job) -> Measurement:
+        return checked(self.run.measure(self._doubted(replace(job, warnings=self._unmixed()))))
+
+    def _doubted(self, job: Job) -> Job:
+        """Return splitting by an importance function from theory, with a warning if the model is stiff."""
         stiffness = stiffness_of(self.model, self.cycle)
-        notes = (*self._unmixed(), *[overlooking(str(stiffness))] * bool(stiffness))
-        return checked(self.run.measure(replace(job, warnings=notes)))
+        return replace(job, warnings=(*job.warnings, overlooking(str(stiffness)))) if stiffness else job
 
     def _slow_parts(self, cycle_length: float) -> list[SlowPart]:
         parts = slow_parts(self.model, self.cycle.phase, self.typical.traffic)

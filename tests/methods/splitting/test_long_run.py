@@ -75,6 +75,7 @@ def test_a_mean_time_when_every_busy_cycle_overflows():
         (TWO_STREAMS, [1], "splitting"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*very light load")
 def test_losses(model, nodes, method, never_lump):
     result = loss_probability(model, nodes=nodes, method=method, **FINE)
     assert_agrees(result, math.exp(log_exact_loss(model, nodes)))
@@ -214,3 +215,10 @@ def test_constant_times_at_a_load_of_1_build_no_queue():
         overflow = Overflow(tandem(Deterministic(1), [Deterministic(1)], capacities=capacity), 3)
         with pytest.warns(RareqWarning, match="No overflow was seen"):
             assert rareq.queue_tail(overflow, cycles=100, rng=1).value == 0
+
+
+def test_regenerative_splitting_warns_on_a_stiff_model_that_is_beyond_anchors(never_lump):
+    overflow = Overflow(Network([1, 1e-3], [4, 3e-3]), 11)
+    with pytest.warns(rareq.RareqWarning) as notes:
+        rareq.queue_tail(overflow, method="splitting", relative_error=0.3, max_seconds=2, rng=1)
+    assert any("slow services at node 1" in str(note.message) for note in notes)
