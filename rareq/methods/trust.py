@@ -17,7 +17,7 @@ from rareq.methods.reversal import Reversal
 from rareq.model.overflow import Overflow, cycle_of
 from rareq.run.measurement import Measurement
 from rareq.run.run import Run
-from rareq.theory.stiffness import overlooking, stiffness_of
+from rareq.theory.stiffness import Stiffness, overlooking, stiffness_of
 
 CHECK_SECONDS = 1.5
 """The most nominal time spent on solving for a doubtful tilt's exact variance: less than an ordinary run."""
@@ -31,13 +31,15 @@ the one shown."""
 def prepared(method: Method, overflow: Overflow, run: Run) -> Job:
     """Return a method's job. No tilt is known to be safe on a stiff model, so there each has a warning."""
     job = method.prepare(overflow, run)
-    if (
-        method.handles_stiffness
-        or isinstance(method, Reversal)
-        or not (stiffness := stiffness_of(overflow.network, cycle_of(overflow)))
-    ):
+    if method.handles_stiffness or isinstance(method, Reversal):
         return job
-    return job if stiffness.is_faint else replace(job, warnings=(*job.warnings, overlooking(str(stiffness))))
+    stiffness = stiffness_of(overflow.network, cycle_of(overflow))
+    return job if stiffness.is_faint else doubted(job, stiffness)
+
+
+def doubted(job: Job, stiffness: Stiffness) -> Job:
+    """Return a job that is guided by theory alone, with a warning if the model is stiff."""
+    return replace(job, warnings=(*job.warnings, overlooking(str(stiffness)))) if stiffness else job
 
 
 def checked(measurement: Measurement) -> Measurement:

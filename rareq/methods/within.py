@@ -20,7 +20,7 @@ from rareq.methods.splitting.timed.jobs import (
     swarm_job,
 )
 from rareq.methods.splitting.typical import TypicalStates
-from rareq.methods.trust import checked
+from rareq.methods.trust import checked, doubted
 from rareq.model.cycle import Cycle, OverflowSet
 from rareq.model.features import JACKSON, MARKOV, SHORTEST_QUEUE, has_only
 from rareq.model.network import Network
@@ -31,7 +31,7 @@ from rareq.run.options import FINEST_ERROR
 from rareq.run.run import Run
 from rareq.theory.settling import Transients, transients
 from rareq.theory.stationary import log_tail
-from rareq.theory.stiffness import overlooking, stiffness_of
+from rareq.theory.stiffness import stiffness_of
 from rareq.theory.time_scales import TimeScales, relaxations, time_scales
 from rareq.theory.traffic import Traffic
 
@@ -145,9 +145,7 @@ class Horizon:
         if _is_common(plain := self.plain_pilot(time)):
             return plain
         best = self._best_splitting(time, tilt, log_beside)
-        if stiffness := stiffness_of(self.model, self.cycle):
-            best = best._replace(job=replace(best.job, warnings=(*best.job.warnings, overlooking(str(stiffness)))))
-        return best
+        return best._replace(job=doubted(best.job, stiffness_of(self.model, self.cycle)))
 
     def _best_splitting(self, time: float, tilt: bool | None, log_beside: float) -> Piloted:
         """Choose between a swarm, whose guide expects one climb, and steady splitting, which expects many tries.

@@ -48,14 +48,14 @@ def dense(network, is_over, start, time):
 def test_the_solver_agrees_with_a_matrix_exponential(monkeypatch, most_dense, time, start, level, is_over):
     monkeypatch.setattr(transient, "MOST_DENSE", most_dense)
     solved = exact(Overflow(LOSSY, level, start=start, until_empty=[0]), time, stationary=start is None)
-    assert solved.value == pytest.approx(dense(LOSSY, is_over, start, time), rel=1e-7)
+    assert solved.value == pytest.approx(dense(LOSSY, is_over, start, time), rel=1e-7, abs=0)
 
 
 def test_truncated_nodes_do_not_show():
     wide = tandem(1, [4, 2], capacities=[22, 30])
     for start in (None, (5, 0)):
         solved = exact(Overflow(tandem(1, [4, 2]), 6, nodes=[1], start=start), 4, stationary=start is None)
-        assert solved.value == pytest.approx(dense(wide, lambda x, y: y >= 6, start, 4), rel=1e-7)
+        assert solved.value == pytest.approx(dense(wide, lambda x, y: y >= 6, start, 4), rel=1e-7, abs=0)
 
 
 def test_tiny_values_and_huge_times_keep_their_digits():
@@ -63,19 +63,19 @@ def test_tiny_values_and_huge_times_keep_their_digits():
         np.logaddexp.reduce(poisson.logpmf(np.arange(500, 600), 2)) / math.log(10), abs=1e-8
     )
     # The hazard of M/M/1 (1, 2) is 2 ** -(level + 1), but for terms of its own order.
-    assert exact(Overflow(QUEUE, 60), 1e18).value == pytest.approx(-math.expm1(-1e18 / 2**61), rel=1e-8)
+    assert exact(Overflow(QUEUE, 60), 1e18).value == pytest.approx(-math.expm1(-1e18 / 2**61), rel=1e-8, abs=0)
     assert exact(Overflow(QUEUE, 1200), 1e20).log10 == pytest.approx(20 - 1201 * math.log10(2), abs=1e-8)
 
 
 def test_a_stiff_chain_is_solved():
     outage = Modulated([tandem(1, [100]), tandem(1, [1e-9])], [[0, 1e-9], [1e-9, 0]])
-    assert exact(Overflow(outage, 30), 1e9).value == pytest.approx(1 - 1 / math.e, rel=1e-6)
+    assert exact(Overflow(outage, 30), 1e9).value == pytest.approx(1 - 1 / math.e, rel=1e-6, abs=0)
 
 
 def test_independent_groups_multiply_out():
     one, other = (exact(Overflow(tandem(1, [rate]), 12), 300).value for rate in (2, 3))
     many = exact(Overflow(rareq.parallel([1] * 41, [2] * 40 + [3]), [12] * 41), 300)
-    assert many.value == pytest.approx(1 - (1 - one) ** 40 * (1 - other), rel=1e-9)
+    assert many.value == pytest.approx(1 - (1 - one) ** 40 * (1 - other), rel=1e-9, abs=0)
 
 
 @pytest.mark.parametrize(
@@ -122,7 +122,9 @@ def test_a_long_time_uses_an_exact_mean_time():
     overflow = Overflow(tandem(1, [Deterministic(0.5)]), 20)
     estimate = overflow_within(overflow, 1e10, rng=1)
     assert estimate.method == "asymptotic"
-    assert estimate.value == pytest.approx(-math.expm1(-1e10 / rareq.mean_time_to_overflow(overflow).value), rel=1e-6)
+    assert estimate.value == pytest.approx(
+        -math.expm1(-1e10 / rareq.mean_time_to_overflow(overflow).value), rel=1e-6, abs=0
+    )
 
 
 def test_a_constant_time_that_is_running_as_the_window_opens():
@@ -164,7 +166,7 @@ def test_what_the_structure_decides():
 def test_several_times_give_a_table():
     table = overflow_within(Overflow(QUEUE, 20), np.array([1, 1e6]))
     assert (table.by, table.labels, table.records()[1]["time"]) == ("time", (1, 1e6), 1e6)
-    assert table[0].value == pytest.approx(2.853432e-20, rel=1e-6)
+    assert table[0].value == pytest.approx(2.853432e-20, rel=1e-6, abs=0)
     assert str(table).split()[:2] == ["time", "probability"]
 
 

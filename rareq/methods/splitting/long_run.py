@@ -13,7 +13,7 @@ from rareq.methods.splitting import events
 from rareq.methods.splitting.rare import anchored_job, needs_anchors
 from rareq.methods.splitting.simulator import Simulator
 from rareq.methods.splitting.typical import SAMPLES, TypicalStates
-from rareq.methods.trust import checked
+from rareq.methods.trust import checked, doubted
 from rareq.model import rules
 from rareq.model.cycle import Cycle, Regeneration, Rewards
 from rareq.model.distributions import variability_of
@@ -23,7 +23,7 @@ from rareq.model.nodes import label
 from rareq.model.structure import phase_law
 from rareq.run.chunks import Work
 from rareq.run.measurement import LONGEST_WINDOW, MIN_REPLICATIONS, REPLICATIONS, UNANSWERED, Measurement
-from rareq.theory.stiffness import overlooking, stiffness_of
+from rareq.theory.stiffness import stiffness_of
 from rareq.theory.time_scales import SlowPart, relaxations, slow_parts
 
 RARE, ORDINARY, APPROACH = 0.75, 0.55, 0.35
@@ -157,7 +157,7 @@ class LongRun:
         """Measure a regenerative cycle's mean reward over its mean length, which plain cycles give."""
         length = self.simulator.plain(replace(period, rewards=Rewards(per_time=1.0)))
         if splits:
-            return self.ratio(self._doubted(self.simulator.rare(period, tilt)), length)
+            return self.ratio(doubted(self.simulator.rare(period, tilt), stiffness_of(self.model, self.cycle)), length)
         return self.ratio(replace(self.simulator.plain(period), unobserved_size=period.rewards.per_loss), length)
 
     def ratio(self, earning: Job, length: Job) -> Measurement:
@@ -223,12 +223,8 @@ class LongRun:
         return events.trunk_job(events.network_of(self.model), cycle, counts, self.run, tilted=tilt is not False)
 
     def trunk_rate(self, job: Job) -> Measurement:
-        return checked(self.run.measure(self._doubted(replace(job, warnings=self._unmixed()))))
-
-    def _doubted(self, job: Job) -> Job:
-        """Return splitting by an importance function from theory, with a warning if the model is stiff."""
-        stiffness = stiffness_of(self.model, self.cycle)
-        return replace(job, warnings=(*job.warnings, overlooking(str(stiffness)))) if stiffness else job
+        job = doubted(replace(job, warnings=self._unmixed()), stiffness_of(self.model, self.cycle))
+        return checked(self.run.measure(job))
 
     def _slow_parts(self, cycle_length: float) -> list[SlowPart]:
         parts = slow_parts(self.model, self.cycle.phase, self.typical.traffic)

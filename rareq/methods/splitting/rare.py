@@ -7,6 +7,7 @@ from rareq.engine.job import Job
 from rareq.errors import TooLargeError
 from rareq.methods.splitting import events, markov, stiff
 from rareq.methods.splitting.simulator import Simulator
+from rareq.methods.trust import doubted
 from rareq.model import rules
 from rareq.model.cycle import Cycle
 from rareq.model.features import ANY_TIMES, MARKOV, has_only
@@ -30,8 +31,7 @@ def rare_job(simulator: Simulator, cycle: Cycle, tilt: bool | None) -> Job:
         with suppress(TooLargeError):
             job, overlooked = events.lumped_job(events.network_of(model), cycle, stiffness, simulator.run)
             return replace(job, warnings=(overlooking(" or ".join(overlooked)),) if overlooked else ())
-    job = simulator.rare(cycle, tilt)
-    return replace(job, warnings=(*job.warnings, overlooking(str(stiffness)))) if stiffness else job
+    return doubted(simulator.rare(cycle, tilt), stiffness)
 
 
 def anchored_job(model: Model, cycle: Cycle, run: Run, *, is_needed: bool = False) -> Job | None:
