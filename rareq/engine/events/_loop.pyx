@@ -22,56 +22,38 @@ from rareq.engine.events.moves cimport (
     start_tilting, stop_tilting,
 )
 from rareq.engine.events.state cimport Branch, EventClock, EventModel, Importance, Lumped, Marks, Node
+from rareq.engine.memory cimport address
 from rareq.engine.stack cimport Buffer, Change, Stack, Trace, keep, note, pop, push, reserve, taken
 from rareq.engine.stream cimport open_stream, uniform
 from rareq.engine.sums cimport Sums, as_tally, record
+
+include "../arrays.pxi"
+include "reader.pxi"
 
 cdef Py_ssize_t MOST_CLOCKS = MAX_CLOCKS
 # The window for weight * g. It reaches below 1/2 because the clocks' ages make the weight drift between moves.
 cdef double LOG_LOW = log(0.4), LOG_HIGH = log(2)
 # The weight doubles each time g has fallen by this much. The chance of coming back then falls as its square rises.
 cdef double LOG_FALL = log(4)
-# Past this many terms times routes, tilting the clocks anew would cost more than the rest of a move.
-cdef Py_ssize_t RETILT_WORK = 400
 
 
 cdef inline double log_sum(double a, double b) noexcept nogil:
     return max(a, b) + (log1p(exp(min(a, b) - max(a, b))) if min(a, b) > -INFINITY else 0)
 
 
-cdef Law law_at(const int64_t[::1] kinds, const int64_t[::1] first, const double[:, ::1] parameters, Py_ssize_t k):
-    return Law(<Kind>kinds[k], first[k + 1] - first[k], <const Parameters *>&parameters[first[k], 0])
-
-
-def tilts_for(laws, const double[::1] wanted):
-    """Return for each law the tilt u whose log M(u) is `wanted`; 0 for one that is absent."""
-    cdef const int64_t[::1] kinds = laws.kinds, first = laws.first_row
-    cdef const double[:, ::1] parameters = laws.parameters
-    cdef double[::1] tilts = np.zeros(kinds.shape[0])
-    cdef Law law
-    for k in range(min(kinds.shape[0], wanted.shape[0])):
-        law = law_at(kinds, first, parameters, k)
-        if law.kind != ABSENT:
-            tilts[k] = tilt_for(&law, wanted[k])
-    return np.asarray(tilts)
-
-
-cdef class EventLoop:
+cdef class EventLoop(TableReader):
     """The `PathLoop` of `EventJobTables`."""
 
-    cdef Simulation sim
     cdef Protocol protocol
     cdef Sums sums
     cdef Buffer clocks
     cdef Stack stack
     cdef Trace trace
-    cdef list arrays  # Keeps alive what the pointers point to.
     cdef Py_ssize_t width, fixed_bytes
     cdef public double pause_at
     cdef int64_t cycles, finished, moves, truncated_cycles
     cdef bint running, in_cycle, traces, is_truncated
-    cdef double log_result, last_threshold
-    cdef double[:, ::1] passages
+    cdef double log_result
 
     def __cinit__(self, tables, seed, int64_t cycles, *, bint traces=False):
         events, importance = tables
@@ -81,11 +63,11 @@ cdef class EventLoop:
         self.read_importance(importance, len(events.targets))
         cdef Py_ssize_t size = self.sim.model.size, terms = self.sim.importance.terms
         self.width = size if importance.lumped is None else importance.lumped.width
-        self.sim.path.counts = <int64_t *>self.held(np.zeros(self.width + 2 * terms))
+        self.sim.path.counts = self.integers(np.zeros(self.width + 2 * terms))
         self.sim.path.log_terms = <double *>(self.sim.path.counts + self.width)
         self.sim.path.shares = self.sim.path.log_terms + terms
         self.fixed_bytes = 8 * (self.width + 2 * terms)
-        self.sim.scratch = <double *>self.held(np.zeros(size + 1))
+        self.sim.scratch = self.reals(np.zeros(size + 1))
         if not self.fit_clocks(events.first_clocks):
             raise MemoryError
 
@@ -94,66 +76,6 @@ cdef class EventLoop:
         free(self.stack.frames.data)
         free(self.trace.changes.data)
         free(self.trace.kept.data)
-
-    cdef void *held(self, array) except? NULL:
-        array = np.ascontiguousarray(array)
-        self.arrays.append(array)
-        return <void *><size_t>array.ctypes.data
-
-    cdef read_model(self, events, Py_ssize_t branches):
-        cdef EventModel *model = &self.sim.model
-        model.size, model.joins_shortest = len(events.nodes), events.joins_shortest
-        model.total = events.cycle.target.total
-        model.nodes = <const Node *>self.held(events.nodes)
-        model.first_route = <const int64_t *>self.held(events.first_route)
-        model.targets = <const int64_t *>self.held(events.targets)
-        model.chances = <const double *>self.held(events.chances)
-        model.laws = <Law *>self.held(np.zeros((2 * model.size + 1 + branches) * sizeof(Law) // 8 + 1))
-        self.arrays.append(events.laws)
-        cdef const int64_t[::1] kinds = events.laws.kinds, first = events.laws.first_row
-        cdef const double[:, ::1] parameters = events.laws.parameters
-        for source in range(2 * model.size + 1):
-            model.laws[source] = law_at(kinds, first, parameters, source)
-        model.has_deadline = model.laws[2 * model.size].kind != ABSENT
-
-    cdef read_importance(self, table, Py_ssize_t routes):
-        cdef Importance *importance = &self.sim.importance
-        thetas = np.vstack([table.thetas.T, np.zeros(len(table.offsets))])
-        importance.terms, importance.thresholds = len(table.offsets), len(table.threshold_log_g)
-        importance.offsets = <const double *>self.held(table.offsets)
-        importance.thetas = <const double *>self.held(thetas)
-        importance.factors = <const double *>self.held(np.exp(thetas))
-        importance.inverse_factors = <const double *>self.held(np.exp(-thetas))
-        importance.threshold_log_g = <const double *>self.held(table.threshold_log_g)
-        importance.origin, importance.spacing, self.last_threshold = table.origin, table.spacing, table.last_threshold
-        importance.launch_chance = table.launch_chance
-        importance.slight = 0.02 * thetas.max(initial=0)
-        importance.tilted, importance.splits = table.tilted, table.splits
-        importance.retilts = importance.tilted and importance.splits and importance.terms * routes <= RETILT_WORK
-        self.passages = np.zeros((importance.thresholds + 1, 3))
-        self.passages[:, 2] = -INFINITY
-        if table.lumped is not None:
-            self.read_lumped(table.lumped)
-
-    cdef read_lumped(self, table):
-        cdef Lumped *lumped = &self.sim.importance.lumped
-        cdef Law *laws = self.sim.model.laws
-        cdef Py_ssize_t k, source, sources = 2 * self.sim.model.size + 1
-        self.arrays.append(table)
-        self.sim.importance.is_lumped, self.sim.importance.retilts = True, False
-        lumped.binning, lumped.slots = binning_of(table.binning), <const Slot *>self.held(table.numbering)
-        lumped.mask, lumped.bins = len(table.numbering) - 1, len(table.log_g)
-        lumped.log_g, lumped.log_g_in_target = <const double *>self.held(table.log_g), table.log_g_in_target
-        lumped.most_rises = <const double *>self.held(table.most_rises)
-        lumped.branches = <const Branch *>self.held(table.branches)
-        first_branch = np.full(sources, -1, dtype=np.int64)
-        for k in range(len(table.branches)):
-            source = lumped.branches[k].source
-            first_branch[source] = k if first_branch[source] < 0 else first_branch[source]
-            laws[sources + k] = Law(EXPONENTIAL, 1, <const Parameters *>self.held(
-                np.array([1, laws[source].parameters[k - <Py_ssize_t>first_branch[source]].b])
-            ))
-        lumped.first_branch = <const int64_t *>self.held(first_branch)
 
     def advance(self, int64_t moves):
         cdef bint done = False
