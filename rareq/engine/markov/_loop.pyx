@@ -6,13 +6,12 @@ any g. A cycle is an attempt to overflow, so holding times are drawn only if it 
 """
 
 cimport cython
-from libc.math cimport INFINITY, frexp, ldexp, log
-from libc.stdint cimport int64_t
+from libc.math cimport INFINITY, fabs, frexp, ldexp, log, sqrt
+from libc.stdint cimport int64_t, uint64_t
 from libc.stdlib cimport free
 from libc.string cimport memcpy
 
-from rareq.engine.markov.rules cimport Condition, Outcome, Part, Thresholds, rate_of, share_arrivals, value_of
-from rareq.engine.markov.tree cimport Tree, add_up_above, add_up_all, draw_leaf
+from rareq.engine.markov.rules cimport Condition, Outcome, Thresholds, share_arrivals, value_of
 from rareq.engine.memory cimport address
 from rareq.engine.stack cimport Change, Frame, Stack, Trace, frame_below, keep, note, pop, push, taken
 from rareq.engine.stream cimport Stream, open_stream, uniform
@@ -20,9 +19,8 @@ from rareq.engine.sums cimport Sums, as_tally, record
 
 import numpy as np
 
-from rareq.engine.markov.tables import uses_tree
-
 include "../arrays.pxi"
+include "state.pxi"
 include "stepper.pxi"
 
 cdef double LOW = 0.5, HIGH = 2  # The narrowest window in which a split leaves its copies inside.
@@ -35,14 +33,6 @@ cdef inline double rough_log2(double value) noexcept nogil:
     cdef int64_t bits
     memcpy(&bits, &value, sizeof(bits))
     return bits * 2.0 ** -52 - 1023
-
-
-cdef inline Py_ssize_t draw(Table cumulative, Py_ssize_t count, Stream *stream) noexcept nogil:
-    cdef double drawn = uniform(stream) * cumulative[count - 1]
-    cdef Py_ssize_t k = 0
-    while cumulative[k] < drawn:
-        k += 1
-    return k
 
 
 @cython.final
@@ -75,7 +65,9 @@ cdef class MarkovLoop(Stepper):
         self.opens = cycle.until_empty.any() and not cycle.start.any()
         self.read_openings(tables.openings, importance)
         fills = 1 / cycle.target.node_levels
-        self.fills, self.fills_nodes, self.per_customer = self.reals(fills), fills.any(), 1 / cycle.target.total
+        is_one_total = not fills.any() or (cycle.target.in_level.sum() == 1 and not fills[~cycle.target.in_level].any())
+        self.fills, self.fills_nodes = self.reals(np.pad(fills, (0, self.width - self.size))), not is_one_total
+        self.per_customer = 1 / (cycle.target.ceilings.min() if is_one_total else cycle.target.total)
         self.per_bit, self.per_level, self.offset = importance.per_bit, importance.per_level, importance.offset
         self.level_corrections = self.reals(importance.level_corrections)
         self.first_passages = self.reals(np.zeros(len(importance.level_corrections)))
@@ -86,6 +78,7 @@ cdef class MarkovLoop(Stepper):
         self.first.one, self.first.exponent = 2.0 ** min(-exponent, 1000), exponent
         self.first.level, self.first.until_empty = cycle.start @ cycle.target.in_level, cycle.start @ cycle.until_empty
         self.first.near, self.first.over, self.first.full = (cycle.start[:, None] >= thresholds[:, :3]).sum(axis=0)
+        self.first.filled = (cycle.start * fills).max() * self.fills_nodes
         self.first.threshold = -1  # Even the first is judged after a move, which can change g a great deal.
         self.unit = 1 / min(self.first.importance, self.first.one)
 
@@ -108,31 +101,40 @@ cdef class MarkovLoop(Stepper):
 
     def advance(self, moves):
         cdef int64_t left = min(moves, 2 ** 62)
-        cdef bint done = False
+        cdef Shape shape = self.shape
+        cdef bint done
         with nogil:
-            while left > 0:
-                left -= 1
-                if self.walking:
-                    if self.arity > 2:
-                        self.step(self.terms, self.arity)
-                    elif self.terms == 0:
-                        self.step(0, 2)
-                    elif self.terms == 1:
-                        self.step(1, 2)
-                    else:
-                        self.step(self.terms, 2)
-                elif self.stack.frames.used:
-                    self.resume()
+            if shape.order > 2 or shape.depth > 2:
+                if shape.lanes == 2 and not shape.is_bundled:
+                    done = self.run(left, Shape(2, shape.order, shape.depth, False))
+                else:
+                    done = self.run(left, shape)
+            elif shape.lanes == 2:
+                done = self.run(left, Shape(2, 2, 2, True)) if shape.is_bundled else self.run(left, Shape(2, 2, 2, False))
+            elif shape.lanes == 4:
+                done = self.run(left, Shape(4, 2, 2, True)) if shape.is_bundled else self.run(left, Shape(4, 2, 2, False))
+            else:
+                done = self.run(left, Shape(shape.lanes, 2, 2, shape.is_bundled))
+        return done
+
+    cdef inline bint run(self, int64_t moves, Shape shape) noexcept nogil:
+        cdef Py_ssize_t barred = -1
+        cdef int64_t _
+        for _ in range(moves):
+            if not self.walking:
+                if self.stack.frames.used:
+                    self.resume(shape)
                 elif self.in_cycle:
                     self.close_cycle()
-                elif self.trace.kept.used:
-                    break
-                elif self.started < self.cycles:
-                    self.open_cycle()
+                    continue
+                elif self.trace.kept.used or self.started == self.cycles:
+                    return not self.trace.kept.used
                 else:
-                    done = True
-                    break
-        return done
+                    self.open_cycle()
+                    barred = self.switch_rule if self.at_arrival else -1
+            self.step(barred, shape)
+            barred = -1
+        return False
 
     def tally(self):
         tally = as_tally(&self.sums, self.started - self.in_cycle, self.made)
@@ -173,24 +175,24 @@ cdef class MarkovLoop(Stepper):
         return np.asarray(states)[:found]
 
     cdef void open_cycle(self) noexcept nogil:
-        cdef Py_ssize_t phase, start = 0
+        cdef Py_ssize_t k, phase, start = 0
+        cdef Counts counts
         self.started += 1
         self.in_cycle, self.walking, self.is_truncated, self.stack.copies = True, True, False, 0
         self.result.hits, self.result.powers[0] = 0, 0
         if self.start_count > 1:
-            start = draw(self.start_chances, self.start_count, &self.stream)
-        self.restore(&self.first, self.starts + start * self.width, self.first_shares)
+            start = search(self.start_chances, self.start_count, 1, &self.stream)
+        counts = self.starts + start * self.width
+        self.first.beyond = 0
+        for k in range(self.width):
+            self.first.beyond += counts[k] > self.sites[k].exact_until
+        self.restore(&self.first, counts, self.first_shares, self.shape)
         if self.draws_phase:
-            phase = draw(self.phase_chances, self.phases, &self.stream)
-            self.enter(phase)
+            phase = search(self.phase_chances, self.phases, 1, &self.stream)
+            self.set_flows_to(phase)
+            self.follow_flows(self.shape)
+            self.enter(phase, self.shape)
             self.at.weight = self.phase_weights[phase]
-        if self.at_arrival:
-            self.step_without_switch()
-
-    cdef void step_without_switch(self) noexcept nogil:
-        self.allow_switch(False)
-        self.step(self.terms, self.arity)
-        self.allow_switch(True)
 
     cdef void close_cycle(self) noexcept nogil:
         record(&self.sums, self.result.powers[0], self.result.exponent - self.first.exponent)
@@ -199,7 +201,7 @@ cdef class MarkovLoop(Stepper):
 
     cdef void split(self, int64_t copies) noexcept nogil:
         """Go on as one of several copies, and stack the others. Past a bound the path goes on whole."""
-        cdef size_t count_bytes = self.width * sizeof(int64_t), share_bytes = self.terms * sizeof(double)
+        cdef size_t count_bytes = self.width * sizeof(int64_t), share_bytes = self.shape.lanes * sizeof(double)
         cdef char *saved = push(&self.stack, sizeof(Marks) + count_bytes + share_bytes, copies - 1)
         if saved == NULL:
             self.is_truncated = True
@@ -209,10 +211,10 @@ cdef class MarkovLoop(Stepper):
         memcpy(saved + sizeof(Marks), self.counts, count_bytes)
         memcpy(saved + sizeof(Marks) + count_bytes, self.shares, share_bytes)
 
-    cdef void resume(self) noexcept nogil:
+    cdef inline void resume(self, Shape shape) noexcept nogil:
         cdef const char *saved = pop(&self.stack)
         cdef Counts counts = <Counts>(saved + sizeof(Marks))
-        self.restore(<const Marks *>saved, counts, counts + self.width)
+        self.restore(<const Marks *>saved, counts, <Table>(counts + self.width), shape)
         self.walking = True
 
     cdef void overflow(self) noexcept nogil:
@@ -228,13 +230,13 @@ cdef class MarkovLoop(Stepper):
                 self.is_truncated |= not keep(&self.trace, self.at.noted)
 
     cdef void note_move(self, Py_ssize_t rule, int64_t phase_before) noexcept nogil:
-        cdef const Part *part
+        cdef const Step *step
         cdef Py_ssize_t k
         cdef bint fits = note(&self.trace, &self.at.noted, Change(self.size, self.at.phase - phase_before, True))
-        for k in range(self.arity):
-            part = self.parts + rule * self.arity + k
-            if part.coordinate < self.size:
-                fits &= note(&self.trace, &self.at.noted, Change(part.coordinate, part.change, False))
+        for k in range(self.shape.order):
+            step = self.steps + rule * self.shape.order + k
+            if step.coordinate < self.size and step.change:
+                fits &= note(&self.trace, &self.at.noted, Change(step.coordinate, step.change, False))
         if not fits:
             self.is_truncated, self.walking = True, False
 
@@ -244,13 +246,22 @@ cdef class MarkovLoop(Stepper):
             self.at.threshold += 1
             self.first_passages[self.at.threshold] += self.at.weight * self.capped(1) * self.unit
 
+    cdef inline void refill(self, Py_ssize_t rule, Shape shape) noexcept nogil:
+        """Find the fullest node anew, if the rule may have changed it."""
+        cdef const Step *steps = self.steps + rule * shape.order
+        cdef double most = 0
+        cdef Py_ssize_t k, node
+        for k in range(shape.order):
+            node = steps[k].coordinate
+            most = max(most, (self.counts[node] - min(steps[k].change, 0)) * self.fills[node])
+        if most >= self.at.filled and most > 0:
+            self.at.filled = 0
+            for node in range(self.size):
+                self.at.filled = max(self.at.filled, self.counts[node] * self.fills[node])
+
     cdef inline double level_correction(self, double importance) noexcept nogil:
-        cdef double filled = self.at.level * self.per_customer, height
+        cdef double filled = max(self.at.level * self.per_customer, self.at.filled), height
         cdef int64_t threshold
-        cdef Py_ssize_t i
-        if self.fills_nodes:
-            for i in range(self.size):
-                filled = max(filled, self.counts[i] * self.fills[i])
         height = self.per_bit * (rough_log2(importance) + self.at.exponent) + self.per_level * filled + self.offset
         threshold = <int64_t>min(max(height, 0.0), <double>self.last_threshold)
         if not self.learns:
@@ -271,17 +282,15 @@ cdef class MarkovLoop(Stepper):
             else:
                 self.walking = False
 
-    cdef inline void step(self, Py_ssize_t terms, Py_ssize_t arity) noexcept nogil:
+    cdef inline void step(self, Py_ssize_t barred, Shape shape) noexcept nogil:
         cdef bint is_opening = self.opens and self.counts[self.size] == 0
-        cdef bint can_move = self.weigh(terms, arity) > 1e-290
         cdef int64_t phase = self.at.phase
-        cdef Py_ssize_t rule
-        if self.duration < INFINITY:
-            self.at.time -= log(uniform(&self.stream)) / self.total_rate
-        if not can_move or self.at.time > self.duration:
+        cdef Py_ssize_t rule = self.move(barred, shape)
+        if self.duration < INFINITY and rule >= 0:
+            self.at.time -= log(uniform(&self.stream)) / self.own_rate
+        if rule < 0 or self.at.time > self.duration:
             self.walking = False
             return
-        rule = self.move(terms, arity)
         self.made += not (is_opening and rule != self.switch_rule)
         if self.traces:
             self.note_move(rule, phase)
@@ -291,5 +300,7 @@ cdef class MarkovLoop(Stepper):
             self.overflow()
         elif self.at.until_empty == 0 and self.outcomes[rule].can_fail:
             self.walking = False
-        elif terms and self.splits:
+        elif self.splits:
+            if self.fills_nodes:
+                self.refill(rule, shape)
             self.keep_in_window()

@@ -53,7 +53,7 @@ cdef class Expander(Arrays):
         self.total, self.protocol = cycle.target.total, protocol_of(cycle)
         self.regeneration_phase = cycle.regeneration.phase if cycle.regeneration else -1
         self.binning, self.slots, self.mask = binning_of(bins), <Slot *>address(numbering), len(numbering) - 1
-        self.activity = self.reals(np.ones(self.width * self.depth + self.size + 1))
+        self.activity = self.reals(np.ones(self.width * self.depth + self.size))
         self.moves = <Move *>self.reals(np.zeros(3 * (self.rules + self.switches)))
 
     @cython.final

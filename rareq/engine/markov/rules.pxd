@@ -8,7 +8,7 @@ cdef struct Condition:
 
 
 cdef struct Part:  # A factor of a rule's rate, and a share of its effects.
-    int condition, row, coordinate, change
+    int condition, coordinate, change
 
 
 cdef struct Outcome:

@@ -1,8 +1,7 @@
-"""`Rules` as the arrays that the Markov loop reads.
+"""`Rules` as the arrays that the Markov loops read.
 
 A rule's rate is base[phase] times a few *conditions*, each a function of one coordinate. Many rules share a condition,
-so the loop caches its value and refreshes it only when that coordinate changes. Likewise g(after) / g(before) is, for
-each term of an importance function, a product of a few cached rows of factors.
+so its value is found once for a state.
 """
 
 from collections import Counter
@@ -43,11 +42,9 @@ class RuleTables(NamedTuple):
     shifts: Ints
     switching: Floats  # (phases, shifts): the rate from phase k to (k + shift) % phases.
     conditions: Ints  # (coordinates, depth, 5). Each node's share of a shortest-queue stream is numbered after these.
-    parts: np.ndarray  # (rules, arity, 4)
+    parts: np.ndarray  # (rules, arity, 3)
     outcomes: Ints  # (rules, 4)
     thresholds: Ints  # (coordinates, 4)
-    first_dependent: Ints  # The rules that read condition k are `dependents` from first_dependent[k] on.
-    dependents: Ints
 
     @classmethod
     def of(cls, rules: Rules, width: int, cycle: Cycle, check: Callable[[], None]) -> Self:
@@ -65,20 +62,11 @@ class RuleTables(NamedTuple):
         changes = [_changes(rule, size) for rule in rules]
         reach = max([1, *(abs(change[k]) for change in changes for k in change if k <= size)])
         conditions, numbers = _numbered_conditions(rules, width, check)
-        effects = [_effects(change, size, reach, width) for change in changes]
-        if switches:  # It has the last condition, and the last row of factors.
-            numbers[len(ordinary) - 1] = [conditions[..., 0].size + size]
-            effects[len(ordinary) - 1] = [(2 * reach * (width + 1), width, 0)]
-        arity = max(2, *map(len, numbers), *map(len, effects))
-        parts = np.tile(
-            np.array([width * conditions.shape[1], 2 * reach * width, width, 0], np.intc), (len(rules), arity, 1)
-        )
-        for part, reads, writes in zip(parts, numbers, effects, strict=True):
+        arity = max(2, *map(len, numbers), *map(len, changes))
+        parts = np.tile(np.array([width * conditions.shape[1], width, 0], np.intc), (len(rules), arity, 1))
+        for part, reads, writes in zip(parts, numbers, changes, strict=True):
             check()
-            part[: len(reads), 0], part[: len(writes), 1:] = reads, np.reshape(writes, (-1, 3))
-
-        readers, read = np.nonzero(parts[:, :, 0] != width * conditions.shape[1])
-        order = np.argsort(parts[readers, read, 0], kind="stable")
+            part[: len(reads), 0], part[: len(writes), 1:] = reads, np.reshape(list(writes.items()), (-1, 2))
         return cls(
             size=size,
             ordinary=len(ordinary),
@@ -92,8 +80,6 @@ class RuleTables(NamedTuple):
             parts=parts,
             outcomes=_outcomes(rules, parts, cycle, width),
             thresholds=_thresholds(rules, cycle, width, reach),
-            first_dependent=np.searchsorted(parts[readers, read, 0][order], np.arange(conditions[..., 0].size + 1)),
-            dependents=readers[order],
         )
 
 
@@ -110,21 +96,6 @@ def _changes(rule: Rule, size: int) -> dict[int, int]:
         changes[coordinate] += change
         changes[size] += change * (coordinate < size)
     return {coordinate: change for coordinate, change in changes.items() if change}
-
-
-def _effects(changes: dict[int, int], size: int, reach: int, width: int) -> list[tuple[int, int, int]]:
-    """Return (row of factors, coordinate, change) for each customer moved. Importance functions ignore the stages.
-
-    Of a coordinate's rows, number 2 j is for the (j + 1)th customer more, and 2 j + 1 for the (j + 1)th fewer.
-    """
-    effects = []
-    for coordinate, change in changes.items():
-        if coordinate > size:
-            effects.append((2 * reach * width, coordinate, change))
-        else:
-            first = 2 * reach * coordinate + (change < 0)
-            effects += [(first + 2 * j, coordinate, change * (j == 0)) for j in range(abs(change))]
-    return effects
 
 
 def _numbered_conditions(rules: Rules, width: int, check: Callable[[], None]) -> tuple[Ints, list[list[int]]]:
@@ -154,7 +125,7 @@ def _outcomes(rules: Rules, parts: np.ndarray, cycle: Cycle, width: int) -> Ints
         np.append(nodes, np.zeros(width + 1 - len(nodes), np.int64))
         for nodes in (cycle.target.in_level, cycle.until_empty)
     )
-    totals = [(nodes[parts[:, :, 2]] * parts[:, :, 3]).sum(axis=1) for nodes in (in_level, until_empty)]
+    totals = [(nodes[parts[:, :, 1]] * parts[:, :, 2]).sum(axis=1) for nodes in (in_level, until_empty)]
     return np.column_stack([*totals, until_empty[[rule.leaves for rule in rules]], _rewarded(rules, cycle)])
 
 

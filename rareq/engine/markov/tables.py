@@ -6,11 +6,9 @@ from typing import NamedTuple
 
 from rareq.arrays import Floats, Ints
 from rareq.engine.bins import Bins
+from rareq.engine.markov.products import Products
 from rareq.engine.markov.rules import RuleTables
 from rareq.model.cycle import Cycle
-
-FEW_RULES = 32
-"""Up to this many, a scan of all the rates is as quick as a tree of them."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,15 +26,11 @@ class Openings:
 class ImportanceTables:
     """An importance function g(x, phase) = sum over terms of c * u(phase) * prod_i prod_{n < x_i} z_i(n), and its use.
 
-    Row `first_rows[i] + n` of `factors` holds each term's z_i(n). A coordinate's last row serves for all greater n.
-    The coordinates are the nodes, and then the whole population.
+    Each term has a lane of `products`.
     """
 
-    first_rows: Ints
-    factors: Floats  # (rows, terms)
-    inverse_factors: Floats
-    phase_factors: Floats  # (phases, terms): u.
-    switch_factors: Floats  # (phases, terms): the mean of u(after) / u(before) over the switches out of each phase.
+    products: Products
+    phase_factors: Floats  # (phases, lanes): u.
     shares: Floats  # Each term's part of g at the start.
     log2_start: float  # Of g at the start.
     tilted: bool
@@ -59,11 +53,6 @@ class MarkovTables:
     cycle: Cycle
     openings: Openings
     importance: ImportanceTables
-
-
-def uses_tree(tables: MarkovTables) -> bool:
-    """Tell whether moves are drawn from a tree. A tilt, or a shortest queue, changes too many rates at each move."""
-    return tables.rules.ordinary > FEW_RULES and not (tables.importance.tilted or tables.rules.joins_shortest)
 
 
 class AnchorTables(NamedTuple):

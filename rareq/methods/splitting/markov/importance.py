@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from rareq.arrays import Floats, Ints
+from rareq.arrays import Flags, Floats, Ints
 from rareq.model.moves import OUTSIDE, Moves
 
 BATCH = 200_000
@@ -68,10 +68,25 @@ class ImportanceFunction:
         """Return g = 1."""
         return cls.of([Term(0.0, np.ones((len(moves.servers), 1)), np.ones(len(moves.base)))])
 
+    @property
+    def is_constant(self) -> Flags:
+        """Which terms are."""
+        return (np.vstack([*self.factors, self.phase_factors]) == 1).all(axis=0)
+
+    def in_lanes(self) -> Self:
+        """Return g with one constant term, which comes first, and with terms of 0 that make their number even."""
+        is_constant, after = self.is_constant, 1 - (~self.is_constant).sum() % 2
+        *factors, phase_factors = (
+            np.column_stack([np.ones(len(table)), table[:, ~is_constant], np.ones((len(table), after))])
+            for table in (*self.factors, self.phase_factors)
+        )
+        log_constant = np.logaddexp.reduce(self.log_weights[is_constant], initial=-np.inf)
+        log_weights = np.array([log_constant, *self.log_weights[~is_constant], *[-np.inf] * after])
+        return type(self)(log_weights, tuple(factors), phase_factors)
+
     def with_floor(self, log_floor: float) -> Self:
         """Return g with a constant term of at least exp(log_floor)."""
-        tables = (*self.factors, self.phase_factors)
-        is_constant = np.logical_and.reduce([(table == 1).all(axis=0) for table in tables])
+        tables, is_constant = (*self.factors, self.phase_factors), self.is_constant
         if is_constant.any():
             return replace(
                 self, log_weights=np.where(is_constant, np.maximum(self.log_weights, log_floor), self.log_weights)

@@ -10,8 +10,9 @@ import numpy as np
 from rareq.arrays import Floats
 from rareq.engine.job import Job
 from rareq.engine.markov._loop import MarkovLoop
+from rareq.engine.markov.products import Pieces, Products
 from rareq.engine.markov.rules import RuleTables
-from rareq.engine.markov.tables import ImportanceTables, MarkovTables, Openings, uses_tree
+from rareq.engine.markov.tables import ImportanceTables, MarkovTables, Openings
 from rareq.methods.splitting.markov.importance import ImportanceFunction, log_sum
 from rareq.model.cycle import Cycle
 from rareq.model.modulated import Model, phases_of, switching_of
@@ -31,6 +32,7 @@ class JumpChain:
     moves: Moves
     cycle: Cycle
     rules: RuleTables
+    pieces: Pieces
     openings: Openings
 
     @classmethod
@@ -41,7 +43,7 @@ class JumpChain:
         states[:, model.size] = cycle.start.sum()
         law = 1.0 * (np.arange(len(rules.base)) == cycle.phase)
         openings = Openings(np.pad(states, ((0, 0), (0, 1))), np.exp(log_chances), cycle.phase, law)
-        return cls(model, coordinates.moves, cycle, rules, openings)
+        return cls(model, coordinates.moves, cycle, rules, Pieces.of(rules, check), openings)
 
     def from_first_arrival(self, check: Callable[[], None]) -> Self:
         """Let an attempt from the empty network begin at its first arrival.
@@ -65,23 +67,16 @@ class JumpChain:
         law = leads[-1, phases:]
         return replace(self, openings=replace(self.openings, phase=int(law.argmax()), phase_law=law, at_arrival=True))
 
-    def plain_tables(self) -> MarkovTables:
-        return self.tables(ImportanceFunction.flat(self.moves), tilted=False, splits=False)
-
     def tables(self, importance: ImportanceFunction, *, tilted: bool, splits: bool) -> MarkovTables:
         """Return tables with a single threshold, and so no correction to the importance function."""
+        importance = importance.in_lanes()
         logs = importance.log_terms(self.cycle.start[None], np.array([self.openings.phase]))[0]
-        log_start, factors = float(log_sum(logs)), np.ascontiguousarray(np.concatenate(importance.factors))
-        switching = switching_of(self.model)
-        leaving = np.maximum(switching.sum(axis=1, keepdims=True), 1e-200)
-        switch_factors = np.maximum((switching / leaving) @ importance.phase_factors / importance.phase_factors, 1e-100)
+        log_start, target = float(log_sum(logs)), self.cycle.target
+        top = int(target.ceilings[target.in_level].max())
         tables = ImportanceTables(
-            first_rows=np.cumsum([0, *map(len, importance.factors)]),
-            factors=factors,
-            inverse_factors=1 / factors,
+            products=Products.of(self.rules, self.pieces, importance.factors, importance.phase_factors, top),
             phase_factors=np.ascontiguousarray(importance.phase_factors),
-            switch_factors=np.ascontiguousarray(switch_factors),
-            shares=np.exp(np.maximum(logs - log_start, -500)),
+            shares=np.exp(np.maximum(logs - log_start, -500)) * (logs > -math.inf),
             log2_start=log_start / math.log(2),
             tilted=tilted,
             splits=splits,
@@ -114,7 +109,10 @@ def corrected(tables: MarkovTables, level_corrections: Floats) -> MarkovTables:
 
 def markov_job(tables: MarkovTables) -> Job:
     """Return the job that runs the tables. Its nominal cost has a part for each thing that a move loops over."""
-    rules, terms = tables.rules.ordinary + (not len(tables.rules.shifts)), len(tables.importance.shares)
-    scan = 10 * math.log2(rules) if uses_tree(tables) else 2.5 * rules + 0.9 * rules * terms * tables.importance.tilted
+    products, pairs = tables.importance.products, len(tables.importance.shares) / 2
+    if bundles := products.bundles:
+        rates = 10 + 4 * len(bundles.dependents) / len(products.exact_until)
+    else:
+        rates = tables.rules.ordinary * products.pieces.steps.shape[1] / 2
     log_scale = tables.importance.exponent * math.log(2)
-    return Job(MarkovLoop, tables, move_seconds=1e-9 * (45 + 5 * terms + scan), log_scale=log_scale)
+    return Job(MarkovLoop, tables, move_seconds=1e-9 * (30 + (5 + 1.5 * rates) * pairs), log_scale=log_scale)
