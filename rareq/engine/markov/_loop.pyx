@@ -14,7 +14,7 @@ from libc.string cimport memcpy
 from rareq.engine.markov.rules cimport Condition, Outcome, Thresholds, share_arrivals, value_of
 from rareq.engine.memory cimport address
 from rareq.engine.stack cimport Change, Frame, Stack, Trace, frame_below, keep, note, pop, push, taken
-from rareq.engine.stream cimport Stream, open_stream, uniform
+from rareq.engine.stream cimport Stream, next_bits, open_stream, uniform
 from rareq.engine.sums cimport Sums, as_tally, record
 
 import numpy as np
@@ -104,11 +104,10 @@ cdef class MarkovLoop(Stepper):
         cdef Shape shape = self.shape
         cdef bint done
         with nogil:
-            if shape.order > 2 or shape.depth > 2:
-                if shape.lanes == 2 and not shape.is_bundled:
-                    done = self.run(left, Shape(2, shape.order, shape.depth, False))
-                else:
-                    done = self.run(left, shape)
+            if shape.lanes == 2 and shape.order == 3 and shape.depth == 2 and not shape.is_bundled:  # Shortest queues.
+                done = self.run(left, Shape(2, 3, 2, False))
+            elif shape.order > 2 or shape.depth > 2:
+                done = self.run(left, Shape(2, shape.order, shape.depth, shape.is_bundled)) if shape.lanes == 2 else self.run(left, shape)
             elif shape.lanes == 2:
                 done = self.run(left, Shape(2, 2, 2, True)) if shape.is_bundled else self.run(left, Shape(2, 2, 2, False))
             elif shape.lanes == 4:

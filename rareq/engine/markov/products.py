@@ -61,10 +61,10 @@ class Bundles(NamedTuple):
     first_dependent: Ints  # The bundles that read coordinate c are `dependents` from first_dependent[c] on.
     dependents: Ints
     first_member: Ints  # Bundle b's part of the alias tables `members`, which give a rule, begins at first_member[b].
-    members: np.ndarray  # (phases, lanes, rules)
+    members: np.ndarray  # (phases, lanes, slots)
     # Alias tables that propose a bundle in proportion to a bound on its rate, and the sums of those bounds.
-    proposals: np.ndarray  # (phases, lanes, bundles)
-    scales: Floats  # (phases, lanes, bundles, 2): each outcome's bound, over its part of the slot.
+    proposals: np.ndarray  # (phases, lanes, slots)
+    scales: Floats  # (phases, lanes, slots, 2): each outcome's bound, over its part of the slot.
     limits: Floats  # (phases, lanes)
 
 
@@ -130,10 +130,9 @@ def _bundles(products: Products, is_open_ended: np.ndarray) -> Bundles:
     rates = products.rates * np.where(varies[:, :, None], 1, most[read]).prod(axis=1)
     pieces, bundle_of = np.unique(np.sort(np.where(varies, read, (width - 1) * depth)), axis=0, return_inverse=True)
     order = np.argsort(bundle_of.ravel(), kind="stable")
-    first_member = np.searchsorted(bundle_of.ravel()[order], np.arange(len(pieces) + 1))
-    members, sums = _aliases(rates[:, order], order, first_member)
+    members, first_member, sums = _aliases(rates[:, order], order, np.bincount(bundle_of.ravel()))
     bounds = sums * most[pieces].prod(axis=1)
-    proposals, limits = _aliases(bounds, np.arange(len(pieces)), np.array([0, len(pieces)]))
+    proposals, _, limits = _aliases(bounds, np.arange(len(pieces)), np.array([len(pieces)]))
     below = proposals["threshold"].clip(0, 1)
     scales = [
         np.take_along_axis(bounds.transpose(0, 2, 1), proposals[side], axis=2) / np.where(part > 0, part, 1)
@@ -159,10 +158,16 @@ def _bundles(products: Products, is_open_ended: np.ndarray) -> Bundles:
     )
 
 
-def _aliases(rates: Floats, outcomes: Ints, firsts: Ints) -> tuple[np.ndarray, Floats]:
-    """Return alias tables for each phase, lane and run of the rates (phases, outcomes, lanes), and the runs' sums."""
-    (phases, count, lanes), sizes = rates.shape, np.diff(firsts)
-    sums = np.add.reduceat(rates, firsts[:-1], axis=1)
-    chances = (rates / np.where(sums > 0, sums, 1).repeat(sizes, axis=1)).transpose(0, 2, 1).ravel()
-    bounds = np.append(0, np.tile(sizes, phases * lanes).cumsum())
-    return alias_tables(chances, np.tile(outcomes, phases * lanes), bounds).reshape(phases, lanes, count), sums
+def _aliases(rates: Floats, outcomes: Ints, sizes: Ints) -> tuple[np.ndarray, Ints, Floats]:
+    """Return alias tables for runs of the rates (phases, outcomes, lanes), where each run begins, and its sum.
+
+    The slots of a run are a power of 2, so that a few random bits choose among them.
+    """
+    (phases, count, lanes), slots = rates.shape, 2 ** np.ceil(np.log2(sizes)).astype(np.int64)
+    starts, firsts = sizes.cumsum() - sizes, np.append(0, slots.cumsum())
+    sums, places = np.add.reduceat(rates, starts, axis=1), np.arange(count) + (firsts[:-1] - starts).repeat(sizes)
+    chances, padded = np.zeros((phases, lanes, firsts[-1])), outcomes[starts].repeat(slots)
+    chances[:, :, places] = (rates / np.where(sums > 0, sums, 1).repeat(sizes, axis=1)).transpose(0, 2, 1)
+    padded[places] = outcomes
+    bounds = np.append(0, np.tile(slots, phases * lanes).cumsum())
+    return alias_tables(chances.ravel(), np.tile(padded, phases * lanes), bounds).reshape(chances.shape), firsts, sums

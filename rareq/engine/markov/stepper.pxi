@@ -20,6 +20,11 @@ cdef struct Alias:
     int64_t outcomes[2]  # Below the threshold, and from it on.
 
 
+cdef inline double fraction_of(uint64_t bits) noexcept nogil:
+    """Return a uniform number from the high bits, which leaves the low ones to choose a slot."""
+    return <double><int64_t>(bits >> 11) * 2.0 ** -53
+
+
 cdef inline Py_ssize_t search(Table cumulative, Py_ssize_t count, Py_ssize_t stride, Stream *stream) noexcept nogil:
     """Draw an index by cumulative rates, without a branch."""
     cdef double point = uniform(stream) * cumulative[(count - 1) * stride]
@@ -31,7 +36,7 @@ cdef inline Py_ssize_t search(Table cumulative, Py_ssize_t count, Py_ssize_t str
 
 cdef class Stepper(State):
     cdef Stream stream
-    cdef Py_ssize_t ordinary, switch_rule, reach, phases, switches
+    cdef Py_ssize_t ordinary, switch_rule, reach, phases, switches, member_slots, proposal_slots
     cdef const Outcome *outcomes
     cdef const Alias *members
     cdef const Alias *proposals
@@ -60,6 +65,7 @@ cdef class Stepper(State):
         if bundles := importance.products.bundles:
             self.members = <const Alias *>self.held(bundles.members, bundles.members.dtype)
             self.proposals = <const Alias *>self.held(bundles.proposals, bundles.proposals.dtype)
+            self.member_slots, self.proposal_slots = bundles.members.shape[2], bundles.proposals.shape[2]
             self.first_member = self.integers(bundles.first_member)
             self.scales, self.limits = self.reals(bundles.scales), self.reals(bundles.limits)
             # Where a part p of the bundles is active, 1 / p proposals cost as much as a walk past p * bundles / 2.
@@ -131,17 +137,16 @@ cdef class Stepper(State):
     @cython.final
     cdef inline Py_ssize_t draw_bundle(self, Py_ssize_t lane, double limit, Shape shape) noexcept nogil:
         """Propose bundles by their bounds until one is accepted. If most are idle, walk along the others instead."""
-        cdef Py_ssize_t k, side, bundle = -1, first = (self.at.phase * shape.lanes + lane) * self.bundles
+        cdef Py_ssize_t k, side, bundle = -1, first = (self.at.phase * shape.lanes + lane) * self.proposal_slots
         cdef Table values = self.bundle_values + lane
         cdef uint64_t bits
         cdef double point
         while self.totals[lane] > self.least_acceptance * limit and not self.at.beyond:
-            point = uniform(&self.stream) * self.bundles
-            k = <Py_ssize_t>point
-            point, k = point - k, first + k
+            bits = next_bits(&self.stream)
+            point, k = fraction_of(bits), first + (bits & (self.proposal_slots - 1))
             side = point >= self.proposals[k].threshold
             bundle = self.proposals[k].outcomes[side]
-            if fabs(point - side) * self.scales[2 * k + side] < values[bundle * shape.lanes]:
+            if fabs(point - self.proposals[k].threshold) * self.scales[2 * k + side] < values[bundle * shape.lanes]:
                 return bundle
         point = uniform(&self.stream) * self.totals[lane]
         for k in range(self.bundles // 64 + 1):
@@ -155,11 +160,11 @@ cdef class Stepper(State):
 
     @cython.final
     cdef inline Py_ssize_t draw_member(self, Py_ssize_t lane, Py_ssize_t bundle, Shape shape) noexcept nogil:
-        cdef Py_ssize_t k, first = self.first_member[bundle]
-        cdef double point = uniform(&self.stream) * (self.first_member[bundle + 1] - first)
-        k = <Py_ssize_t>point
-        cdef const Alias *alias = self.members + (self.at.phase * shape.lanes + lane) * self.rules + first + k
-        return alias.outcomes[point - k >= alias.threshold]
+        cdef Py_ssize_t first = self.first_member[bundle], slots = self.first_member[bundle + 1] - first
+        cdef const Alias *table = self.members + (self.at.phase * shape.lanes + lane) * self.member_slots + first
+        cdef uint64_t bits = next_bits(&self.stream)
+        cdef const Alias *slot = table + (bits & (slots - 1))
+        return slot.outcomes[fraction_of(bits) >= slot.threshold]
 
     @cython.final
     cdef Py_ssize_t draw_with_care(self, Py_ssize_t barred) noexcept nogil:
