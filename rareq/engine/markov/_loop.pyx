@@ -25,6 +25,7 @@ include "stepper.pxi"
 
 cdef double LOW = 0.5, HIGH = 2  # The narrowest window in which a split leaves its copies inside.
 cdef double MOST_CORRECTION = 1e200  # Keeps weight * g * correction finite at a threshold that no path has reached.
+cdef int64_t STALE_MOVES = 8  # A tilted path keeps its correction for so many moves, unless it leaves the window.
 cdef double DEFENSIVE = 0.05  # The first phase keeps this share of its own law, so that its weight is at most 20.
 
 
@@ -50,10 +51,17 @@ cdef class MarkovLoop(Stepper):
     cdef double per_bit, per_level, offset, per_customer, unit, duration
     cdef Py_ssize_t start_count
     cdef int64_t last_threshold
-    cdef bint learns, traces, draws_phase, at_arrival, opens, fills_nodes
+    cdef bint learns, traces, draws_phase, at_arrival, opens, is_timed, fills_nodes
 
     cdef int64_t cycles, started, made, truncated_cycles
     cdef bint walking, in_cycle, is_truncated
+    # How the next move is made. All this holds until a move comes to a `review`.
+    cdef Py_ssize_t barred  # The rule that it may not be, or -1.
+    cdef int64_t phase_before, low_until_empty, high_level
+    cdef double high_importance
+    cdef bint tilts, takes_care, is_opening
+    cdef double correction  # What the window multiplies weight * g by.
+    cdef int64_t fresh_for
     cdef Sums sums, result  # Over the cycles, and over the paths of the current one.
     cdef Stack stack
     cdef Trace trace
@@ -62,7 +70,10 @@ cdef class MarkovLoop(Stepper):
         Stepper.__init__(self, tables, seed)
         cycle, importance = tables.cycle, tables.importance
         self.cycles, self.learns, self.traces, self.duration = cycles, learns, traces, cycle.duration
+        self.is_timed = self.duration < INFINITY
         self.opens = cycle.until_empty.any() and not cycle.start.any()
+        self.low_until_empty = self.reach if cycle.until_empty.any() else -1
+        self.high_level = <int64_t>min(self.total - self.reach, 2.0 ** 62)
         self.read_openings(tables.openings, importance)
         fills = 1 / cycle.target.node_levels
         is_one_total = not fills.any() or (cycle.target.in_level.sum() == 1 and not fills[~cycle.target.in_level].any())
@@ -80,7 +91,7 @@ cdef class MarkovLoop(Stepper):
         self.first.near, self.first.over, self.first.full = (cycle.start[:, None] >= thresholds[:, :3]).sum(axis=0)
         self.first.filled = (cycle.start * fills).max() * self.fills_nodes
         self.first.threshold = -1  # Even the first is judged after a move, which can change g a great deal.
-        self.unit = 1 / min(self.first.importance, self.first.one)
+        self.unit = self.correction = 1 / min(self.first.importance, self.first.one)
 
     cdef read_openings(self, openings, importance):
         self.starts, self.start_count = self.integers(openings.states), len(openings.states)
@@ -117,22 +128,20 @@ cdef class MarkovLoop(Stepper):
         return done
 
     cdef inline bint run(self, int64_t moves, Shape shape) noexcept nogil:
-        cdef Py_ssize_t barred = -1
-        cdef int64_t _
-        for _ in range(moves):
-            if not self.walking:
-                if self.stack.frames.used:
-                    self.resume(shape)
-                elif self.in_cycle:
-                    self.close_cycle()
-                    continue
-                elif self.trace.kept.used or self.started == self.cycles:
-                    return not self.trace.kept.used
-                else:
-                    self.open_cycle()
-                    barred = self.switch_rule if self.at_arrival else -1
-            self.step(barred, shape)
-            barred = -1
+        while moves > 0:
+            if self.walking:
+                pass
+            elif self.stack.frames.used:
+                self.resume(shape)
+            elif self.in_cycle:
+                self.close_cycle()
+            elif self.trace.kept.used or self.started == self.cycles:
+                return not self.trace.kept.used
+            else:
+                self.open_cycle()
+            while self.walking and moves > 0:
+                self.step(shape)
+                moves -= 1
         return False
 
     def tally(self):
@@ -180,18 +189,19 @@ cdef class MarkovLoop(Stepper):
         self.in_cycle, self.walking, self.is_truncated, self.stack.copies = True, True, False, 0
         self.result.hits, self.result.powers[0] = 0, 0
         if self.start_count > 1:
-            start = search(self.start_chances, self.start_count, 1, &self.stream)
+            start = pick(self.start_chances, self.start_count, &self.stream)
         counts = self.starts + start * self.width
         self.first.beyond = 0
         for k in range(self.width):
             self.first.beyond += counts[k] > self.sites[k].exact_until
         self.restore(&self.first, counts, self.first_shares, self.shape)
         if self.draws_phase:
-            phase = search(self.phase_chances, self.phases, 1, &self.stream)
+            phase = pick(self.phase_chances, self.phases, &self.stream)
             self.set_flows_to(phase)
             self.follow_flows(self.shape)
             self.enter(phase, self.shape)
             self.at.weight = self.phase_weights[phase]
+        self.plan(self.switch_rule if self.at_arrival else -1)
 
     cdef void close_cycle(self) noexcept nogil:
         record(&self.sums, self.result.powers[0], self.result.exponent - self.first.exponent)
@@ -215,6 +225,7 @@ cdef class MarkovLoop(Stepper):
         cdef Counts counts = <Counts>(saved + sizeof(Marks))
         self.restore(<const Marks *>saved, counts, <Table>(counts + self.width), shape)
         self.walking = True
+        self.plan(-1)
 
     cdef void overflow(self) noexcept nogil:
         """End a path in the target. A trace keeps one path of the cycle, drawn in proportion to the weights."""
@@ -228,10 +239,10 @@ cdef class MarkovLoop(Stepper):
             if uniform(&self.stream) * self.result.powers[0] < weight:
                 self.is_truncated |= not keep(&self.trace, self.at.noted)
 
-    cdef void note_move(self, Py_ssize_t rule, int64_t phase_before) noexcept nogil:
+    cdef void note_move(self, Py_ssize_t rule) noexcept nogil:
         cdef const Step *step
         cdef Py_ssize_t k
-        cdef bint fits = note(&self.trace, &self.at.noted, Change(self.size, self.at.phase - phase_before, True))
+        cdef bint fits = note(&self.trace, &self.at.noted, Change(self.size, self.at.phase - self.phase_before, True))
         for k in range(self.shape.order):
             step = self.steps + rule * self.shape.order + k
             if step.coordinate < self.size and step.change:
@@ -258,20 +269,27 @@ cdef class MarkovLoop(Stepper):
             for node in range(self.size):
                 self.at.filled = max(self.at.filled, self.counts[node] * self.fills[node])
 
-    cdef inline double level_correction(self, double importance) noexcept nogil:
+    cdef inline void correct(self) noexcept nogil:
+        """Look up the correction to g at the path's threshold."""
         cdef double filled = max(self.at.level * self.per_customer, self.at.filled), height
         cdef int64_t threshold
-        height = self.per_bit * (rough_log2(importance) + self.at.exponent) + self.per_level * filled + self.offset
+        height = self.per_bit * (rough_log2(self.capped(1)) + self.at.exponent) + self.per_level * filled + self.offset
         threshold = <int64_t>min(max(height, 0.0), <double>self.last_threshold)
-        if not self.learns:
-            return self.level_corrections[threshold]
-        self.climb(threshold)
-        return self.started / max(self.first_passages[threshold], 1 / MOST_CORRECTION)
+        if self.learns:
+            self.climb(threshold)
+            self.correction = self.unit * (self.started / max(self.first_passages[threshold], 1 / MOST_CORRECTION))
+        else:
+            self.correction = self.unit * self.level_corrections[threshold]
 
     cdef inline void keep_in_window(self) noexcept nogil:
-        cdef double importance = self.capped(1), value = self.at.weight * importance * self.unit
+        cdef double value = self.at.weight * self.capped(1)
+        self.fresh_for -= 1
+        if self.fresh_for > 0 and LOW <= value * self.correction <= HIGH:
+            return
+        self.fresh_for = STALE_MOVES if self.tilted else 1
         if self.last_threshold:
-            value *= self.level_correction(importance)
+            self.correct()
+        value *= self.correction
         if value > HIGH:
             if not self.is_truncated:
                 self.split(<int64_t>min(value, 1e6))
@@ -281,25 +299,63 @@ cdef class MarkovLoop(Stepper):
             else:
                 self.walking = False
 
-    cdef inline void step(self, Py_ssize_t barred, Shape shape) noexcept nogil:
-        cdef bint is_opening = self.opens and self.counts[self.size] == 0
-        cdef int64_t phase = self.at.phase
-        cdef Py_ssize_t rule = self.move(barred, shape)
-        if self.duration < INFINITY and rule >= 0:
-            self.at.time -= log(uniform(&self.stream)) / self.own_rate
-        if rule < 0 or self.at.time > self.duration:
-            self.walking = False
-            return
-        self.made += not (is_opening and rule != self.switch_rule)
+    cdef void plan(self, Py_ssize_t barred) noexcept nogil:
+        """Decide how moves are drawn from here on."""
+        cdef bint is_guarded = self.tilted and self.splits, is_capped = self.at.importance >= self.at.one
+        self.barred, self.takes_care, self.tilts = barred, barred >= 0, self.tilted
+        if is_guarded and self.shape.is_bundled:  # Care costs a look at every rule, so only the last customers get it.
+            self.takes_care |= 0 < self.counts[self.size] <= self.reach
+            self.tilts = not is_capped
+        elif is_guarded:
+            self.takes_care |= is_capped or self.is_near_a_stop()
+        self.tilts &= not self.takes_care
+        self.phase_before, self.is_opening = self.at.phase, self.opens and self.counts[self.size] == 0
+        self.high_importance = min(self.at.one, RESCALE) if is_guarded else RESCALE
+        self.needs_review = self.tilts != self.tilted or self.takes_care or self.is_opening or self.traces
+        self.fresh_for = 0
+
+    cdef void review(self, Py_ssize_t rule) noexcept nogil:
+        """Do what most moves can do without: change the units, trace the move, end the path, and plan anew."""
+        if not 1 / RESCALE < self.at.importance < RESCALE:
+            self.rescale()
+        self.made -= self.is_opening and rule != self.switch_rule
         if self.traces:
-            self.note_move(rule, phase)
+            self.note_move(rule)
             if not self.walking:
                 return
         if self.in_target():
             self.overflow()
         elif self.at.until_empty == 0 and self.outcomes[rule].can_fail:
             self.walking = False
-        elif self.splits:
+        else:
+            self.plan(-1)
+
+    cdef inline void step(self, Shape shape) noexcept nogil:
+        cdef Py_ssize_t rule
+        if shape.order > 2 and self.joins_shortest:
+            self.share_stream(shape)
+        if self.takes_care:
+            rule = self.draw_with_care(self.barred)
+        else:
+            rule = self.draw_by_bundles(self.tilts, shape) if shape.is_bundled else self.draw_by_scan(self.tilts, shape)
+        if self.is_timed and rule >= 0:
+            self.at.time -= log(uniform(&self.stream)) / self.own_rate
+            rule = rule if self.at.time <= self.duration else -1
+        if rule < 0:
+            self.walking = False
+            return
+        self.fire(rule, self.tilts, shape)
+        self.made += 1
+        if (
+            self.needs_review
+            or self.at.until_empty <= self.low_until_empty
+            or self.at.level >= self.high_level
+            or not 1 / RESCALE < self.at.importance < self.high_importance
+        ):
+            self.review(rule)
+            if not self.walking:
+                return
+        if self.splits:
             if self.fills_nodes:
                 self.refill(rule, shape)
             self.keep_in_window()

@@ -30,6 +30,7 @@ class Pieces(NamedTuple):
     conditions: Ints  # (coordinates, depth, 5)
     changes: Ints  # (coordinates, depth)
     steps: Ints  # (rules, order, 3): a piece, and the coordinate and change of one of the rule's effects.
+    # If the rules are odd in number, one is added that never fires.
 
     @classmethod
     def of(cls, rules: RuleTables, check: Callable[[], None]) -> Self:
@@ -46,6 +47,7 @@ class Pieces(NamedTuple):
                 piece = reads.get(c, Condition()), changes.get(c, 0) * (c <= rules.size)
                 own.append((c, distinct[c].setdefault(piece, len(distinct[c])), c, changes.get(c, 0)))
             listed.append(own + [(width, k - len(known), width - 1, 0) for k, _, _ in parts if k >= len(known)])
+        listed += [[]] * (len(listed) % 2)
         depth, order = max(2, *map(len, distinct)), max(2, *map(len, listed))
         table = np.array([[*steps, *[(width - 1, 0, width - 1, 0)] * (order - len(steps))] for steps in listed])
         table[..., 1] += depth * table[..., 0]
@@ -85,7 +87,8 @@ class Products(NamedTuple):
     def of(cls, rules: RuleTables, pieces: Pieces, factors: Sequence[Floats], phase_factors: Floats, top: int) -> Self:
         """Tabulate lanes with these factors (counts, lanes) for each node and the population, for counts to `top`."""
         phases, lanes = phase_factors.shape
-        rates = np.repeat(rules.base[:, :, None], lanes, axis=2)
+        rates = np.zeros((phases, len(pieces.steps), lanes))
+        rates[:, : len(rules.parts)] = rules.base[:, :, None]
         if len(rules.shifts):
             after = (phase_factors[(np.arange(phases) + shift) % phases] for shift in rules.shifts)
             flows = sum(own[:, None] * u for own, u in zip(rules.switching.T, after, strict=True))

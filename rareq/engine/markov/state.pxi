@@ -69,6 +69,7 @@ cdef class State(Arrays):
 
     cdef Marks at
     cdef int64_t *counts
+    cdef bint needs_review  # Whether more than the weight window has to be looked at after the next move.
     cdef double *shares  # Each term's part of g.
     # What follows from the counts and the phase.
     cdef Table rates, bundle_rates
@@ -138,6 +139,7 @@ cdef class State(Arrays):
     cdef void cross(self, Py_ssize_t coordinate, int64_t before, int64_t after) noexcept nogil:
         cdef const Thresholds *at = self.thresholds + coordinate
         cdef int64_t exact_until = self.sites[coordinate].exact_until
+        self.needs_review = True
         self.at.near += (after >= at.near) - (before >= at.near)
         self.at.over += (after >= at.level) - (before >= at.level)
         self.at.full += (after >= at.full) - (before >= at.full)

@@ -1,8 +1,7 @@
 # One move of a Markov model's jump chain, with its importance function g and its likelihood ratio.
 #
 # Under a tilt, rule r fires with the probability rate_r g_r / sum(rate g), where g_r is g after it, and the weight is
-# multiplied by sum(rate g) / (g_r sum(rate)). As g is a sum of terms, it is enough to draw a term by its part of
-# sum(rate g), and then a rule in that term's lane.
+# multiplied by sum(rate g) / (g_r sum(rate)).
 
 cdef extern from *:
     """
@@ -25,23 +24,22 @@ cdef inline double fraction_of(uint64_t bits) noexcept nogil:
     return <double><int64_t>(bits >> 11) * 2.0 ** -53
 
 
-cdef inline Py_ssize_t search(Table cumulative, Py_ssize_t count, Py_ssize_t stride, Stream *stream) noexcept nogil:
-    """Draw an index by cumulative rates, without a branch."""
-    cdef double point = uniform(stream) * cumulative[(count - 1) * stride]
+cdef Py_ssize_t pick(Table cumulative, Py_ssize_t count, Stream *stream) noexcept nogil:
+    cdef double point = uniform(stream) * cumulative[count - 1]
     cdef Py_ssize_t k, chosen = 0
     for k in range(count - 1):
-        chosen += cumulative[k * stride] < point
+        chosen += cumulative[k] < point
     return chosen
 
 
 cdef class Stepper(State):
     cdef Stream stream
-    cdef Py_ssize_t ordinary, switch_rule, reach, phases, switches, member_slots, proposal_slots
+    cdef Py_ssize_t ordinary, switch_rule, reach, phases, switches, member_slots, proposal_slots, last_lane
     cdef const Outcome *outcomes
     cdef const Alias *members
     cdef const Alias *proposals
     cdef Counts shifts, first_member
-    cdef Table switching, phase_factors, scales, limits
+    cdef Table switching, phase_factors, scales, limits, own_lane
     cdef double total, least_acceptance
     cdef bint joins_shortest, tilted, splits
 
@@ -60,7 +58,8 @@ cdef class Stepper(State):
         self.shifts, self.switching = self.integers(rules.shifts), self.reals(rules.switching)
         self.phase_factors, self.total = self.reals(importance.phase_factors), tables.cycle.target.total
         self.joins_shortest, self.tilted, self.splits = rules.joins_shortest, importance.tilted, importance.splits
-        self.cumulative = self.reals(np.ones(self.rules * self.shape.lanes + self.switches))
+        self.cumulative = self.reals(np.ones((self.rules + 2) * self.shape.lanes + self.switches))
+        self.own_lane = self.reals(np.eye(1, self.shape.lanes))
         self.ratios, self.flows = self.reals(np.ones(self.rules + self.switches)), self.reals(importance.shares.copy())
         if bundles := importance.products.bundles:
             self.members = <const Alias *>self.held(bundles.members, bundles.members.dtype)
@@ -94,45 +93,67 @@ cdef class Stepper(State):
                 store(values + i * shape.lanes + p, both(self.ratios[i]))
 
     @cython.final
-    cdef inline Py_ssize_t draw_lane(self, double tilted, Shape shape) noexcept nogil:
-        cdef double point = uniform(&self.stream) * tilted, total = 0
-        cdef Py_ssize_t p, lane = 0
-        for p in range(shape.lanes - 1):
-            total += self.shares[p] * self.totals[p]
-            lane += total < point
-        return lane
+    cdef inline Py_ssize_t draw_by_scan(self, bint tilts, Shape shape) noexcept nogil:
+        """Return a rule, or -1 if none can fire. A tilt puts all but the factor 1 / g_r into the weight."""
+        cdef Py_ssize_t p, k, rule, lanes = shape.lanes, possible = self.rules if self.at.full else self.ordinary
+        cdef Table mixture = <Table>self.shares if tilts else self.own_lane
+        cdef double *sums = self.cumulative
+        cdef double point, total
+        cdef Pair running
+        for p in range(0, lanes, 2):
+            running = both(0)
+            for rule in range(0, possible, 2):
+                for k in range(2):
+                    running = plus(running, self.rate_of(rule + k, p, shape))
+                    store(sums + (rule + k) * lanes + p, running)
+            store(sums + possible * lanes + p, running)
+            store(sums + (possible + 1) * lanes + p, running)
+        total, self.own_rate = dot(mixture, sums + possible * lanes, lanes), sums[possible * lanes]
+        if not total > LEAST_RATE:
+            return -1
+        self.at.weight *= total / self.own_rate
+        # Find the four rules among which the point lies, and then the rule, without a branch.
+        point, rule = uniform(&self.stream) * total, 0
+        for k in range(3, possible - 1, 4):
+            rule += dot(mixture, sums + k * lanes, lanes) < point
+        rule, sums = 4 * rule, sums + 4 * rule * lanes
+        for k in range(3):
+            rule += dot(mixture, sums + k * lanes, lanes) < point
+        return rule
 
     @cython.final
-    cdef inline Py_ssize_t draw(self, bint tilts, Shape shape) noexcept nogil:
-        """Return a rule, or -1 if none can fire. A tilt puts all but the factor 1 / g_r into the weight."""
-        cdef Py_ssize_t p, rule, bundle, lane = 0, possible = self.rules if self.at.full else self.ordinary
-        cdef Table limits = self.limits
-        cdef double tilted
-        cdef Pair total
-        if shape.is_bundled:
-            limits += self.at.phase * shape.lanes
-            if self.totals[0] < SHAKY * limits[0] or (
-                dot(self.shares, self.totals, shape.lanes) < SHAKY * dot(self.shares, limits, shape.lanes)
-            ):
-                self.add_up_bundles(self.shape)
-        else:
-            for p in range(0, shape.lanes if tilts else 2, 2):
-                total = both(0)
-                for rule in range(possible):
-                    total = plus(total, self.rate_of(rule, p, shape))
-                    store(self.cumulative + rule * shape.lanes + p, total)
-                store(self.totals + p, total)
+    cdef inline Py_ssize_t draw_by_bundles(self, bint tilts, Shape shape) noexcept nogil:
+        """Do the same by drawing a term, a bundle in its lane, and one of that bundle's rules."""
+        cdef Table limits = self.limits + self.at.phase * shape.lanes
+        cdef Py_ssize_t bundle, lane = 0
+        cdef double point, total = dot(self.shares, self.totals, shape.lanes)
+        if self.totals[0] < SHAKY * limits[0] or total < SHAKY * dot(self.shares, limits, shape.lanes):
+            self.add_up_bundles(self.shape)
+            total = dot(self.shares, self.totals, shape.lanes)
+        self.own_rate = self.totals[0]
         if tilts:
-            tilted = dot(self.shares, self.totals, shape.lanes)
-            lane = self.draw_lane(tilted, shape)
-            self.at.weight *= tilted / self.totals[0]
+            self.at.weight *= total / self.own_rate
+            # One term mostly prevails for many moves. The processor then foresees this branch, and runs ahead.
+            lane, point = self.last_lane, uniform(&self.stream) * total
+            if point >= self.shares[lane] * self.totals[lane]:
+                lane = self.change_lane(point)
         if not self.totals[lane] > LEAST_RATE:
             return -1
-        self.own_rate = self.totals[0]
-        if not shape.is_bundled:
-            return search(self.cumulative + lane, possible, shape.lanes, &self.stream)
         bundle = self.draw_bundle(lane, limits[lane], shape)
         return self.draw_member(lane, bundle, shape) if bundle >= 0 else -1
+
+    @cython.final
+    cdef Py_ssize_t change_lane(self, double point) noexcept nogil:
+        """Return the lane in whose part of the tilted rates a point lies, counting on from the last one."""
+        cdef Py_ssize_t _, lane = self.last_lane
+        for _ in range(self.shape.lanes):
+            if self.shares[lane] * self.totals[lane] > 0:
+                self.last_lane = lane
+                point -= self.shares[lane] * self.totals[lane]
+                if point < 0:
+                    break
+            lane = lane + 1 if lane + 1 < self.shape.lanes else 0
+        return self.last_lane
 
     @cython.final
     cdef inline Py_ssize_t draw_bundle(self, Py_ssize_t lane, double limit, Shape shape) noexcept nogil:
@@ -194,7 +215,7 @@ cdef class Stepper(State):
         if not tilted > LEAST_RATE:
             return -1
         self.own_rate = own
-        rule = search(self.cumulative, possible, 1, &self.stream)
+        rule = pick(self.cumulative, possible, &self.stream)
         self.at.weight *= tilted / (own * self.ratios[rule])
         return rule
 
@@ -244,7 +265,7 @@ cdef class Stepper(State):
                 self.ratios[s] = self.capped(self.ratios[s]) if self.splits else self.ratios[s]
             own, tilted = own + rates[s], tilted + rates[s] * self.ratios[s]
             self.cumulative[s] = tilted
-        s = search(self.cumulative, self.switches, 1, &self.stream)
+        s = pick(self.cumulative, self.switches, &self.stream)
         self.at.weight *= tilted / (own * self.ratios[s])
         self.set_flows_to(self.shifted(s))
         return self.shifted(s)
@@ -256,7 +277,7 @@ cdef class Stepper(State):
 
     @cython.final
     cdef inline void fire(self, Py_ssize_t rule, bint tilts, Shape shape) noexcept nogil:
-        """Make a move. If `draw` has tilted it, complete the weight."""
+        """Make a move. If it was tilted, and not drawn with care, complete the weight."""
         cdef const Step *steps = self.steps + rule * shape.order
         cdef Py_ssize_t k, phase
         cdef double fall
@@ -280,26 +301,6 @@ cdef class Stepper(State):
             self.refresh_bundles(steps[k].coordinate, shape)
         self.at.level += self.outcomes[rule].level
         self.at.until_empty += self.outcomes[rule].until_empty
-
-    @cython.final
-    cdef inline Py_ssize_t move(self, Py_ssize_t barred, Shape shape) noexcept nogil:
-        """Draw a rule other than the `barred` one, and fire it. Return it, or -1 if the path cannot go on."""
-        cdef bint tilts = self.tilted, takes_care = barred >= 0
-        cdef Py_ssize_t rule
-        if self.joins_shortest:
-            self.share_stream(shape)
-        if tilts and self.splits:
-            if shape.is_bundled:  # Care costs a look at every rule, so it is kept for the last customers.
-                takes_care |= 0 < self.counts[self.size] <= self.reach
-                tilts = self.at.importance < self.at.one
-            else:
-                takes_care |= self.at.importance >= self.at.one or self.is_near_a_stop()
-        rule = self.draw_with_care(barred) if takes_care else self.draw(tilts, shape)
-        if rule >= 0:
-            self.fire(rule, tilts and not takes_care, shape)
-            if not 1 / RESCALE < self.at.importance < RESCALE:
-                self.rescale()
-        return rule
 
     @cython.final
     cdef void rescale(self) noexcept nogil:

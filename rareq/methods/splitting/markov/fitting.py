@@ -77,6 +77,7 @@ class _Problem:
 
     def __init__(self, moves: Moves, cycle: Cycle, importance: ImportanceFunction, sample: Ints, steps: float) -> None:
         self.moves, self.importance = moves, importance
+        self.bends = ~importance.is_constant  # The loop gets a constant term for nothing, so that one stays as it is.
         self.counts, self.states, self.phases = sample[:, :-1], sample[:, :-2], sample[:, -1]
         rates = moves.rates(self.states, self.phases)
         self.chances = rates / np.maximum(rates.sum(axis=1, keepdims=True), 1e-300) * ~_fails(moves, cycle, self.states)
@@ -103,8 +104,8 @@ class _Problem:
 
     def bent(self, parameters: Floats) -> ImportanceFunction:
         importance, terms = self.importance, len(self.importance.log_weights)
-        by_phase = parameters[-self.phase_rows * terms :].reshape(-1, terms)
-        by_shape = parameters[: -self.phase_rows * terms].reshape(self.rows - self.phase_rows, -1)
+        by_phase = parameters[-self.phase_rows * terms :].reshape(-1, terms) * self.bends
+        by_shape = parameters[: -self.phase_rows * terms].reshape(self.rows - self.phase_rows, -1) * self.bends
         factors, log_weights, first = list(importance.factors), importance.log_weights, 0
         for site, shapes in enumerate(self.shapes):
             amounts, rows = by_shape[first : first + shapes.shape[1]], np.arange(max(len(factors[site]), ROWS))
@@ -119,8 +120,8 @@ class _Problem:
         shares, flows = self.bent(parameters).flows(moves, self.states, self.phases)
         flows *= self.chances[:, :, None]
         means = np.maximum(flows.sum(axis=(1, 2)), 1e-100)
-        flows /= means[:, None, None]
-        gained, carries, blocks = flows.sum(axis=1) - shares, moves.shift == 0, []
+        flows *= self.bends / means[:, None, None]
+        gained, carries, blocks = flows.sum(axis=1) - shares * self.bends, moves.shift == 0, []
         for site, features in enumerate(self.features):
             into, out_of = (moves.destination == site, moves.source == site)
             if site == len(moves.capacity):
