@@ -16,6 +16,7 @@ static inline Pair both(double a) { return (Pair){a, a}; }
 static inline Pair plus(Pair a, Pair b) { return a + b; }
 static inline Pair minus(Pair a, Pair b) { return a - b; }
 static inline Pair times(Pair a, Pair b) { return a * b; }
+static inline double first_of(Pair a) { return a[0]; }
 static inline double sum_of(Pair a) { return a[0] + a[1]; }
 #define lowest_bit __builtin_ctzll
 #else
@@ -26,6 +27,7 @@ static inline Pair both(double a) { return (Pair){a, a}; }
 static inline Pair plus(Pair a, Pair b) { return (Pair){a.x + b.x, a.y + b.y}; }
 static inline Pair minus(Pair a, Pair b) { return (Pair){a.x - b.x, a.y - b.y}; }
 static inline Pair times(Pair a, Pair b) { return (Pair){a.x * b.x, a.y * b.y}; }
+static inline double first_of(Pair a) { return a.x; }
 static inline double sum_of(Pair a) { return a.x + a.y; }
 static inline int lowest_bit(unsigned long long bits) {
     int k = 0;

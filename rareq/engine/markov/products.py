@@ -142,10 +142,11 @@ def _bundles(products: Products, is_open_ended: np.ndarray) -> Bundles:
         for side, part in (("low", below), ("high", 1 - below))
     ]
 
-    # A coordinate that no bundle reads gets the first, so that the loop over its dependents is as long as any other's.
+    # The last coordinate's piece stands for none. A coordinate that no bundle reads gets the last bundle, which is the
+    # one without pieces if there is such: then every bundle is some coordinate's, and every coordinate has one.
     readers, coordinates = np.nonzero(pieces // depth < width - 1)[0], (pieces // depth)[pieces // depth < width - 1]
     unread = np.setdiff1d(np.arange(width), coordinates)
-    readers, coordinates = np.append(readers, 0 * unread), np.append(coordinates, unread)
+    readers, coordinates = np.append(readers, np.full(len(unread), len(pieces) - 1)), np.append(coordinates, unread)
     by_coordinate = np.argsort(coordinates, kind="stable")
     first_dependent = np.searchsorted(coordinates[by_coordinate], np.arange(width + 1))
     return Bundles(

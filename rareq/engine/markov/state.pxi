@@ -11,6 +11,7 @@ cdef extern from "pair.h" nogil:
     Pair plus(Pair, Pair)
     Pair minus(Pair, Pair)
     Pair times(Pair, Pair)
+    double first_of(Pair)
     double sum_of(Pair)
     int lowest_bit(uint64_t)
 
@@ -28,8 +29,18 @@ cdef struct Step:
     int piece, coordinate, change  # The piece is given by its place in `values`.
 
 
+cdef struct Bundle:  # One that reads a certain coordinate.
+    Counts pieces
+    Py_ssize_t place  # In `bundle_values`.
+    uint64_t *word
+    uint64_t bit  # Its own, in that word of `is_active`.
+    Py_ssize_t is_last
+
+
 cdef struct Site:  # A coordinate.
-    int64_t first, last  # Where its rows begin, and the count that has the last of them.
+    Table rows
+    const Bundle *dependents
+    int64_t last  # The count that has the last of the rows.
     int64_t exact_until
     int64_t alert  # Below this count it is at none of its thresholds.
 
@@ -59,13 +70,13 @@ cdef inline double dot(Table a, Table b, Py_ssize_t lanes) noexcept nogil:
 
 cdef class State(Arrays):
     cdef Shape shape
-    cdef Py_ssize_t size, width, rules, bundles
+    cdef Py_ssize_t size, width, rules, bundles, words
     cdef const Step *steps
-    cdef const Site *sites
+    cdef Site *sites
     cdef const Condition *conditions
     cdef const Thresholds *thresholds
-    cdef Table rows, all_rates, all_bundle_rates
-    cdef Counts bundle_pieces, first_dependent, dependents
+    cdef Table all_rates, all_bundle_rates
+    cdef Counts bundle_pieces
 
     cdef Marks at
     cdef int64_t *counts
@@ -75,7 +86,7 @@ cdef class State(Arrays):
     cdef Table rates, bundle_rates
     cdef double *values  # Of the pieces.
     cdef double *bundle_values
-    cdef uint64_t *is_active  # A bit for each bundle that has a rate.
+    cdef uint64_t *is_active  # A bit for each bundle whose conditions hold.
     cdef double *totals  # Of all rules, in each lane.
 
     def __init__(self, rules, products):
@@ -85,20 +96,43 @@ cdef class State(Arrays):
         self.steps = <const Step *>self.held(pieces.steps * [lanes, 1, 1], np.intc)
         self.conditions = <const Condition *>self.integers(pieces.conditions)
         self.thresholds = <const Thresholds *>self.integers(rules.thresholds)
-        firsts, lasts = products.first_rows[: self.width] * products.rows[0].size, np.diff(products.first_rows) - 2
-        alerts = np.minimum(rules.thresholds[:, :3].min(axis=1), products.exact_until + 1)
-        self.sites = <const Site *>self.integers(np.column_stack([firsts, lasts, products.exact_until, alerts]))
-        self.rows, self.all_rates = self.reals(products.rows), self.reals(products.rates)
+        self.all_rates = self.reals(products.rates)
         self.counts, self.shares = self.integers(np.zeros(self.width)), self.reals(np.zeros(lanes))
         self.values = self.reals(np.ones((pieces.changes.size + self.size) * lanes))
         self.totals = self.reals(np.zeros(lanes))
+        self.read_sites(products, rules.thresholds[:, :3].min(axis=1))
         if bundles is not None:
-            self.bundles, self.all_bundle_rates = len(bundles.pieces), self.reals(bundles.rates)
-            self.bundle_pieces = self.integers(bundles.pieces * lanes)
-            self.first_dependent = self.integers(bundles.first_dependent)
-            self.dependents = self.integers(bundles.dependents)
-            self.bundle_values = self.reals(np.zeros(self.bundles * lanes))
-            self.is_active = <uint64_t *>self.integers(np.zeros(self.bundles // 64 + 1))
+            self.read_bundles(bundles)
+        for coordinate in range(self.width):
+            self.set_count(coordinate, 0, self.shape)
+
+    cdef read_sites(self, products, alerts):
+        cdef Counts firsts = self.integers(products.first_rows), exact_until = self.integers(products.exact_until)
+        cdef Table rows = self.reals(products.rows)
+        cdef Py_ssize_t k, size = self.shape.depth * self.shape.lanes
+        self.sites = <Site *>self.held(np.zeros(self.width * sizeof(Site), np.uint8), np.uint8)
+        for k, alert in enumerate(np.minimum(alerts, products.exact_until + 1).tolist()):
+            self.sites[k] = Site(rows + firsts[k] * size, NULL, firsts[k + 1] - firsts[k] - 2, exact_until[k], alert)
+
+    cdef read_bundles(self, bundles):
+        cdef Counts firsts = self.integers(bundles.first_dependent), numbers = self.integers(bundles.dependents)
+        cdef Bundle *readers = <Bundle *>self.held(np.zeros(firsts[self.width] * sizeof(Bundle), np.uint8), np.uint8)
+        cdef Py_ssize_t coordinate, k
+        self.bundles, self.words = len(bundles.pieces), (len(bundles.pieces) + 63) // 64
+        self.bundle_rates = self.all_bundle_rates = self.reals(bundles.rates)
+        self.bundle_pieces = self.integers(bundles.pieces * self.shape.lanes)
+        self.bundle_values = self.reals(np.zeros(self.bundles * self.shape.lanes))
+        self.is_active = <uint64_t *>self.integers(np.zeros(self.words))
+        for coordinate in range(self.width):
+            self.sites[coordinate].dependents = readers + firsts[coordinate]
+            for k in range(firsts[coordinate], firsts[coordinate + 1]):
+                readers[k] = Bundle(
+                    self.bundle_pieces + numbers[k] * self.shape.order,
+                    numbers[k] * self.shape.lanes,
+                    self.is_active + numbers[k] // 64,
+                    <uint64_t>1 << numbers[k] % 64,
+                    k + 1 == firsts[coordinate + 1],
+                )
 
     @cython.final
     cdef inline Pair rate_of(self, Py_ssize_t rule, Py_ssize_t lane, Shape shape) noexcept nogil:
@@ -112,7 +146,7 @@ cdef class State(Arrays):
     @cython.final
     cdef inline void look_up(self, Py_ssize_t coordinate, int64_t count, Shape shape) noexcept nogil:
         cdef Py_ssize_t k, size = shape.depth * shape.lanes
-        cdef Table row = self.rows + self.sites[coordinate].first + min(count, self.sites[coordinate].last) * size
+        cdef Table row = self.sites[coordinate].rows + min(count, self.sites[coordinate].last) * size
         cdef double *values = self.values + coordinate * size
         for k in range(0, size, 2):
             store(values + k, load(row + k))
@@ -121,7 +155,7 @@ cdef class State(Arrays):
     cdef void work_out(self, Py_ssize_t coordinate) noexcept nogil:
         """Set the pieces of a coordinate that has left its table."""
         cdef Py_ssize_t k, depth = self.shape.depth, lanes = self.shape.lanes
-        cdef Table row = self.rows + self.sites[coordinate].first + (self.sites[coordinate].last + 1) * depth * lanes
+        cdef Table row = self.sites[coordinate].rows + (self.sites[coordinate].last + 1) * depth * lanes
         for k in range(depth * lanes):
             self.values[coordinate * depth * lanes + k] = row[k] * value_of(
                 self.conditions + coordinate * depth + k // lanes, self.counts[coordinate]
@@ -148,47 +182,51 @@ cdef class State(Arrays):
             self.work_out(coordinate)
 
     @cython.final
-    cdef inline Pair bundle_value(self, Py_ssize_t bundle, Py_ssize_t lane, Shape shape) noexcept nogil:
-        cdef Pair value = load(self.bundle_rates + bundle * shape.lanes + lane)
+    cdef inline void refresh_bundle(self, const Bundle *bundle, Shape shape) noexcept nogil:
+        cdef double *kept = self.bundle_values + bundle.place
+        cdef Py_ssize_t p
+        cdef Pair value
+        for p in range(0, shape.lanes, 2):
+            value = self.product(bundle.pieces, p, shape)
+            if p == 0:
+                bundle.word[0] = bundle.word[0] & ~bundle.bit | bundle.bit & -<uint64_t>(first_of(value) > 0)
+            value = times(value, load(self.bundle_rates + bundle.place + p))
+            store(self.totals + p, plus(load(self.totals + p), minus(value, load(kept + p))))
+            store(kept + p, value)
+
+    @cython.final
+    cdef inline Pair product(self, Counts pieces, Py_ssize_t lane, Shape shape) noexcept nogil:
+        cdef Pair value = load(self.values + pieces[0] + lane)
         cdef Py_ssize_t k
-        for k in range(shape.order):
-            value = times(value, load(self.values + self.bundle_pieces[bundle * shape.order + k] + lane))
+        for k in range(1, shape.order):
+            value = times(value, load(self.values + pieces[k] + lane))
         return value
 
     @cython.final
-    cdef inline void refresh_bundles(self, Py_ssize_t coordinate, Shape shape) noexcept nogil:
-        cdef Py_ssize_t k, p, bundle
-        cdef uint64_t was_active
-        cdef double *kept
-        cdef Pair value
-        for k in range(self.first_dependent[coordinate], self.first_dependent[coordinate + 1]):
-            bundle = self.dependents[k]
-            kept = self.bundle_values + bundle * shape.lanes
-            was_active = kept[0] > 0
-            for p in range(0, shape.lanes, 2):
-                value = self.bundle_value(bundle, p, shape)
-                store(self.totals + p, plus(load(self.totals + p), minus(value, load(kept + p))))
-                store(kept + p, value)
-            self.is_active[bundle >> 6] ^= (was_active ^ (kept[0] > 0)) << (bundle & 63)
-
-    @cython.final
     cdef inline void add_up_bundles(self, Shape shape) noexcept nogil:
-        """Sum afresh, which also clears the rounding errors of `refresh_bundles`."""
-        cdef Py_ssize_t p, word, bundle, bundles = self.bundles
+        """Sum the active ones afresh, which also clears the rounding errors of `refresh_bundle`."""
+        cdef Py_ssize_t p, word, bundle
         cdef uint64_t bits
         cdef Pair value, total
         for p in range(0, shape.lanes, 2):
             total = both(0)
-            for bundle in range(bundles):
-                value = self.bundle_value(bundle, p, shape)
-                store(self.bundle_values + bundle * shape.lanes + p, value)
-                total = plus(total, value)
+            for word in range(self.words):
+                bits = self.is_active[word]
+                while bits:
+                    bundle, bits = 64 * word + lowest_bit(bits), bits & (bits - 1)
+                    value = self.product(self.bundle_pieces + bundle * shape.order, p, shape)
+                    value = times(value, load(self.bundle_rates + bundle * shape.lanes + p))
+                    store(self.bundle_values + bundle * shape.lanes + p, value)
+                    total = plus(total, value)
             store(self.totals + p, total)
-        for word in range(bundles // 64 + 1):
-            bits = 0
-            for bundle in range(min(64 * word + 64, bundles) - 1, 64 * word - 1, -1):
-                bits = 2 * bits + (self.bundle_values[bundle * shape.lanes] > 0)
-            self.is_active[word] = bits
+
+    @cython.final
+    cdef inline void refresh_dependents(self, Py_ssize_t coordinate, Shape shape) noexcept nogil:
+        cdef const Bundle *bundle = self.sites[coordinate].dependents
+        self.refresh_bundle(bundle, shape)
+        while not bundle.is_last:
+            bundle += 1
+            self.refresh_bundle(bundle, shape)
 
     @cython.final
     cdef inline void enter(self, Py_ssize_t phase, Shape shape) noexcept nogil:
@@ -198,6 +236,15 @@ cdef class State(Arrays):
             self.add_up_bundles(shape)
 
     @cython.final
+    cdef inline void set_count(self, Py_ssize_t coordinate, int64_t count, Shape shape) noexcept nogil:
+        self.counts[coordinate] = count
+        self.look_up(coordinate, count, shape)
+        if count > self.sites[coordinate].exact_until:
+            self.work_out(coordinate)
+        if shape.is_bundled:
+            self.refresh_dependents(coordinate, shape)
+
+    @cython.final
     cdef inline void restore(self, const Marks *at, Counts counts, Table shares, Shape shape) noexcept nogil:
         """Take up another path."""
         cdef Py_ssize_t k
@@ -205,9 +252,6 @@ cdef class State(Arrays):
         for k in range(0, shape.lanes, 2):
             store(self.shares + k, load(shares + k))
         for k in range(self.width):
-            self.counts[k] = counts[k]
-            self.look_up(k, counts[k], shape)
-        for k in range(self.width if at.beyond else 0):
-            if counts[k] > self.sites[k].exact_until:
-                self.work_out(k)
+            if not shape.is_bundled or self.counts[k] != counts[k]:
+                self.set_count(k, counts[k], shape)
         self.enter(at.phase, shape)

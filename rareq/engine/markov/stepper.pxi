@@ -58,8 +58,8 @@ cdef class Stepper(State):
         self.shifts, self.switching = self.integers(rules.shifts), self.reals(rules.switching)
         self.phase_factors, self.total = self.reals(importance.phase_factors), tables.cycle.target.total
         self.joins_shortest, self.tilted, self.splits = rules.joins_shortest, importance.tilted, importance.splits
-        self.cumulative = self.reals(np.ones((self.rules + 2) * self.shape.lanes + self.switches))
-        self.own_lane = self.reals(np.eye(1, self.shape.lanes))
+        self.cumulative = self.reals(np.ones(self.rules + self.switches))
+        self.own_lane = self.reals(np.eye(1, 2))
         self.ratios, self.flows = self.reals(np.ones(self.rules + self.switches)), self.reals(importance.shares.copy())
         if bundles := importance.products.bundles:
             self.members = <const Alias *>self.held(bundles.members, bundles.members.dtype)
@@ -95,31 +95,28 @@ cdef class Stepper(State):
     @cython.final
     cdef inline Py_ssize_t draw_by_scan(self, bint tilts, Shape shape) noexcept nogil:
         """Return a rule, or -1 if none can fire. A tilt puts all but the factor 1 / g_r into the weight."""
-        cdef Py_ssize_t p, k, rule, lanes = shape.lanes, possible = self.rules if self.at.full else self.ordinary
+        cdef Py_ssize_t p, k, rule, possible = self.rules if self.at.full else self.ordinary
         cdef Table mixture = <Table>self.shares if tilts else self.own_lane
-        cdef double *sums = self.cumulative
-        cdef double point, total
-        cdef Pair running
-        for p in range(0, lanes, 2):
-            running = both(0)
-            for rule in range(0, possible, 2):
-                for k in range(2):
-                    running = plus(running, self.rate_of(rule + k, p, shape))
-                    store(sums + (rule + k) * lanes + p, running)
-            store(sums + possible * lanes + p, running)
-            store(sums + (possible + 1) * lanes + p, running)
-        total, self.own_rate = dot(mixture, sums + possible * lanes, lanes), sums[possible * lanes]
+        cdef Pair rates[2]
+        cdef Pair mixed[2]
+        cdef Pair own = both(0), first_shares = load(mixture)
+        cdef double point, total = 0
+        for rule in range(0, possible, 2):
+            for k in range(2):
+                rates[k] = self.rate_of(rule + k, 0, shape)
+                mixed[k] = times(rates[k], first_shares)
+                for p in range(2, shape.lanes if tilts else 2, 2):
+                    mixed[k] = plus(mixed[k], times(self.rate_of(rule + k, p, shape), load(mixture + p)))
+            own = plus(own, plus(rates[0], rates[1]))
+            self.cumulative[rule] = total + sum_of(mixed[0])
+            self.cumulative[rule + 1] = total = total + (sum_of(mixed[0]) + sum_of(mixed[1]))
         if not total > LEAST_RATE:
             return -1
+        self.own_rate, point, rule = first_of(own), uniform(&self.stream) * total, 0
         self.at.weight *= total / self.own_rate
-        # Find the four rules among which the point lies, and then the rule, without a branch.
-        point, rule = uniform(&self.stream) * total, 0
-        for k in range(3, possible - 1, 4):
-            rule += dot(mixture, sums + k * lanes, lanes) < point
-        rule, sums = 4 * rule, sums + 4 * rule * lanes
-        for k in range(3):
-            rule += dot(mixture, sums + k * lanes, lanes) < point
-        return rule
+        for k in range(1, possible - 1, 2):
+            rule += self.cumulative[k] < point
+        return 2 * rule + (self.cumulative[2 * rule] < point)
 
     @cython.final
     cdef inline Py_ssize_t draw_by_bundles(self, bint tilts, Shape shape) noexcept nogil:
@@ -158,7 +155,7 @@ cdef class Stepper(State):
     @cython.final
     cdef inline Py_ssize_t draw_bundle(self, Py_ssize_t lane, double limit, Shape shape) noexcept nogil:
         """Propose bundles by their bounds until one is accepted. If most are idle, walk along the others instead."""
-        cdef Py_ssize_t k, side, bundle = -1, first = (self.at.phase * shape.lanes + lane) * self.proposal_slots
+        cdef Py_ssize_t k, side, bundle, first = (self.at.phase * shape.lanes + lane) * self.proposal_slots
         cdef Table values = self.bundle_values + lane
         cdef uint64_t bits
         cdef double point
@@ -170,14 +167,14 @@ cdef class Stepper(State):
             if fabs(point - self.proposals[k].threshold) * self.scales[2 * k + side] < values[bundle * shape.lanes]:
                 return bundle
         point = uniform(&self.stream) * self.totals[lane]
-        for k in range(self.bundles // 64 + 1):
+        for k in range(self.words):
             bits = self.is_active[k]
             while bits:
                 bundle, bits = 64 * k + lowest_bit(bits), bits & (bits - 1)
                 point -= values[bundle * shape.lanes]
                 if point < 0:
                     return bundle
-        return bundle
+        return -1  # The total was too high by its rounding error, and the point fell there.
 
     @cython.final
     cdef inline Py_ssize_t draw_member(self, Py_ssize_t lane, Py_ssize_t bundle, Shape shape) noexcept nogil:
@@ -298,7 +295,7 @@ cdef class Stepper(State):
         for k in range(shape.order):
             self.shift(steps[k].coordinate, steps[k].change, shape)
         for k in range(shape.order if shape.is_bundled else 0):
-            self.refresh_bundles(steps[k].coordinate, shape)
+            self.refresh_dependents(steps[k].coordinate, shape)
         self.at.level += self.outcomes[rule].level
         self.at.until_empty += self.outcomes[rule].until_empty
 
