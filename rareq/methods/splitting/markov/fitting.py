@@ -39,15 +39,15 @@ def can_fit(moves: Moves, importance: ImportanceFunction) -> bool:
 
 
 def fitted(
-    moves: Moves, cycle: Cycle, importance: ImportanceFunction, sample: Ints, steps: float, check: Callable[[], None]
+    moves: Moves, cycle: Cycle, importance: ImportanceFunction, bends: Flags, sample: Ints, steps: float, check: Callable[[], None]
 ) -> ImportanceFunction:
-    """Return g corrected on a `MarkovLoop.sample`, from paths that take about `steps` moves to overflow."""
+    """Correct the terms that `bends` marks on a `MarkovLoop.sample`, from paths of about `steps` moves."""
     sample = sample[:: len(sample) * len(moves) * len(importance.log_weights) // MOST_ENTRIES + 1]
     log_g = log_sum(importance.log_terms(sample[:, :-2], sample[:, -1]))
     sample, log_g = sample[log_g < 0], log_g[log_g < 0]
     if len(sample) < 50 or np.ptp(log_g) > 2_000:
         return importance
-    problem = _Problem(moves, cycle, importance, sample, steps)
+    problem = _Problem(moves, cycle, importance, bends, sample, steps)
     parameters, damping = np.zeros(problem.size), 0.0
     residuals, slopes = problem.linearised(parameters)
     for _ in range(SWEEPS):
@@ -75,9 +75,8 @@ def _objective(residuals: Floats, parameters: Floats) -> float:
 class _Problem:
     """The parameters are a matrix. Its rows are each site's shapes, then the phases or else one weight."""
 
-    def __init__(self, moves: Moves, cycle: Cycle, importance: ImportanceFunction, sample: Ints, steps: float) -> None:
-        self.moves, self.importance = moves, importance
-        self.bends = ~importance.is_constant  # The loop gets a constant term for nothing, so that one stays as it is.
+    def __init__(self, moves: Moves, cycle: Cycle, importance: ImportanceFunction, bends: Flags, sample: Ints, steps: float) -> None:
+        self.moves, self.importance, self.bends = moves, importance, bends
         self.counts, self.states, self.phases = sample[:, :-1], sample[:, :-2], sample[:, -1]
         rates = moves.rates(self.states, self.phases)
         self.chances = rates / np.maximum(rates.sum(axis=1, keepdims=True), 1e-300) * ~_fails(moves, cycle, self.states)

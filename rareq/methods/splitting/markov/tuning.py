@@ -79,9 +79,9 @@ class Pilots:
         """Try an importance function again, after fitting it to the states that it visited."""
         importance, tilted = trial.importance, trial.tables.importance.tilted
         if tilted and can_fit(self.chain.moves, importance):
-            importance = fitted(
-                self.chain.moves, self.chain.cycle, importance, trial.sample, min(trial.steps, 2000), self.run.check
-            )
+            # A constant term costs the loop nothing, so it is bent only where the run looks long even so.
+            bends, steps = ~importance.is_constant | (self.seconds > GROWTH * FIRST_PILOT), min(trial.steps, 2000)
+            importance = fitted(self.chain.moves, self.chain.cycle, importance, bends, trial.sample, steps, self.run.check)
         return self.trial(importance, tilted)
 
     def _pilot(self, tables: MarkovTables, *, learns: bool) -> tuple[MarkovLoop, Ints]:
