@@ -10,8 +10,8 @@ from support import assert_agrees
 import rareq
 from rareq import Erlang, Hyperexponential, Modulated, Network, Overflow, parallel, shortest_queue, tandem
 from rareq.clock import Clock
+from rareq.engine.markov import products
 from rareq.engine.markov.rules import RuleTables
-from rareq.engine.markov.tables import uses_tree
 from rareq.methods.splitting.markov import JumpChain, MarkovSimulator, markov_job
 from rareq.methods.splitting.markov.importance import ImportanceFunction, Term
 from rareq.model.overflow import cycle_of
@@ -21,6 +21,16 @@ from rareq.run.options import Options
 from rareq.run.run import Run
 
 BURSTS = [[0, 0.5], [1, 0]]
+WAYS = [(False, "scanned"), (True, "scanned"), (True, "bundled"), (True, "beyond the tables")]
+
+
+@pytest.fixture
+def way(request, monkeypatch):
+    """Run a small model as it is, as a large one would be, or as one whose counts also outgrow their tables."""
+    if request.param != "scanned":
+        monkeypatch.setattr(products, "FEW_RULES", 0)
+    if request.param == "beyond the tables":
+        monkeypatch.setattr(products, "MOST_ROWS", 1)
 
 
 def measured(job_of):
@@ -29,7 +39,8 @@ def measured(job_of):
 
 
 def plain_job(model, cycle, run):
-    return markov_job(JumpChain.of(model, cycle, run.check).plain_tables())
+    chain = JumpChain.of(model, cycle, run.check)
+    return markov_job(chain.tables(ImportanceFunction.flat(chain.moves), tilted=False, splits=False))
 
 
 @pytest.mark.parametrize(
@@ -47,26 +58,28 @@ def plain_job(model, cycle, run):
         Overflow(shortest_queue(2, [1, 2], abandonment=[1, 0.3], total_capacity=5), 3, nodes=[0]),
     ],
 )
-@pytest.mark.parametrize("is_plain", [True, False])
-def test_rules_of_every_kind(overflow, is_plain):
+@pytest.mark.parametrize(("splits", "way"), WAYS, indirect=["way"])
+def test_rules_of_every_kind(overflow, splits, way):
     def job_of(run):
         model, cycle = overflow.network, cycle_of(overflow)
-        return plain_job(model, cycle, run) if is_plain else MarkovSimulator(model, run).rare(cycle, None)
+        return MarkovSimulator(model, run).rare(cycle, None) if splits else plain_job(model, cycle, run)
 
     assert_agrees(measured(job_of), rareq.exact(overflow))
 
 
-@pytest.mark.parametrize("splits", [False, True])
-def test_a_large_network_draws_its_moves_from_a_tree(splits):
-    # The first node's own busy cycle does not depend on the 19 beside it, which keep the tree changing.
-    networks = [parallel([rate] + [0.05] * 19, [2] + [0.1] * 19, capacities=[None] + [1] * 19) for rate in (1, 3)]
+@pytest.mark.parametrize("tilted", [False, True])
+@pytest.mark.parametrize("speed", [0.03, 100])
+def test_a_large_network_draws_its_moves_by_bundles(speed, tilted):
+    """Fast neighbours are mostly idle, so that the loop walks past the active bundles and does not propose them."""
+    # The first node's own busy cycle does not depend on the 69 beside it, which keep the bundles changing.
+    networks = [parallel([rate] + [0.02] * 69, [2] + [speed] * 69) for rate in (1, 3)]
     overflow = Overflow(Modulated(networks, BURSTS), 3, nodes=[0], until_empty=[0])
 
     def job_of(run):
         chain = JumpChain.of(overflow.network, cycle_of(overflow), run.check).from_first_arrival(run.check)
-        importance = ImportanceFunction.of([Term(-3 * math.log(3), np.array([[3.0]] + [[1.0]] * 19), np.ones(2))])
-        tables = chain.tables(importance, tilted=False, splits=splits)
-        assert uses_tree(tables)
+        terms = [Term(-3 * math.log(z), np.array([[z]] + [[1.0]] * 69), np.array([1, z / 2])) for z in (1.5, 3.0)]
+        tables = chain.tables(ImportanceFunction.of(terms).with_floor(-3), tilted=tilted, splits=True)
+        assert tables.importance.products.bundles
         return markov_job(tables)
 
     alone = Modulated([tandem(rate, [2]) for rate in (1, 3)], BURSTS)
@@ -89,11 +102,12 @@ def pairs_truth():
     return np.linalg.solve(generator, 1.0 * (counts >= 10))[0]
 
 
-@pytest.mark.parametrize("tilted", [False, True])
-def test_offsets_and_larger_effects(tilted):
+@pytest.mark.parametrize(("tilted", "way"), WAYS, indirect=["way"])
+def test_offsets_and_larger_effects(tilted, way):
     def job_of(run):
         chain = JumpChain.of(QUEUE.network, cycle_of(QUEUE), run.check)
-        chain = replace(chain, rules=RuleTables.of(PAIRS, 2, chain.cycle, run.check))
+        rules = RuleTables.of(PAIRS, 2, chain.cycle, run.check)
+        chain = replace(chain, rules=rules, pieces=products.Pieces.of(rules, run.check))
         importance = ImportanceFunction.of([Term(-7.0, np.linspace(1.4, 2.2, 12)[None], np.ones(1))])
         return markov_job(chain.tables(importance, tilted=tilted, splits=True))
 

@@ -25,7 +25,6 @@ include "stepper.pxi"
 
 cdef double LOW = 0.5, HIGH = 2  # The narrowest window in which a split leaves its copies inside.
 cdef double MOST_CORRECTION = 1e200  # Keeps weight * g * correction finite at a threshold that no path has reached.
-cdef int64_t STALE_MOVES = 8  # A tilted path keeps its correction for so many moves, unless it leaves the window.
 cdef double DEFENSIVE = 0.05  # The first phase keeps this share of its own law, so that its weight is at most 20.
 
 
@@ -55,13 +54,14 @@ cdef class MarkovLoop(Stepper):
 
     cdef int64_t cycles, started, made, truncated_cycles
     cdef bint walking, in_cycle, is_truncated
+
     # How the next move is made. All this holds until a move comes to a `review`.
     cdef Py_ssize_t barred  # The rule that it may not be, or -1.
-    cdef int64_t phase_before, low_until_empty, high_level
-    cdef double high_importance
     cdef bint tilts, takes_care, is_opening
-    cdef double correction  # What the window multiplies weight * g by.
-    cdef int64_t fresh_for
+    cdef int64_t phase_before
+    cdef int64_t low_until_empty, high_level  # A move that reaches one of these three bounds is reviewed.
+    cdef double high_importance
+
     cdef Sums sums, result  # Over the cycles, and over the paths of the current one.
     cdef Stack stack
     cdef Trace trace
@@ -76,9 +76,9 @@ cdef class MarkovLoop(Stepper):
         self.high_level = <int64_t>min(self.total - self.reach, 2.0 ** 62)
         self.read_openings(tables.openings, importance)
         fills = 1 / cycle.target.node_levels
-        is_one_total = not fills.any() or (cycle.target.in_level.sum() == 1 and not fills[~cycle.target.in_level].any())
-        self.fills, self.fills_nodes = self.reals(np.pad(fills, (0, self.width - self.size))), not is_one_total
-        self.per_customer = 1 / (cycle.target.ceilings.min() if is_one_total else cycle.target.total)
+        self.fills = self.reals(np.append(fills, np.zeros(self.width - self.size)))
+        self.fills_nodes = np.count_nonzero(fills) > 1 or fills[~cycle.target.in_level].any()
+        self.per_customer = 1 / (cycle.target.total if self.fills_nodes else cycle.target.ceilings.min())
         self.per_bit, self.per_level, self.offset = importance.per_bit, importance.per_level, importance.offset
         self.level_corrections = self.reals(importance.level_corrections)
         self.first_passages = self.reals(np.zeros(len(importance.level_corrections)))
@@ -91,7 +91,7 @@ cdef class MarkovLoop(Stepper):
         self.first.near, self.first.over, self.first.full = (cycle.start[:, None] >= thresholds[:, :3]).sum(axis=0)
         self.first.filled = (cycle.start * fills).max() * self.fills_nodes
         self.first.threshold = -1  # Even the first is judged after a move, which can change g a great deal.
-        self.unit = self.correction = 1 / min(self.first.importance, self.first.one)
+        self.unit = 1 / min(self.first.importance, self.first.one)
 
     cdef read_openings(self, openings, importance):
         self.starts, self.start_count = self.integers(openings.states), len(openings.states)
@@ -112,25 +112,33 @@ cdef class MarkovLoop(Stepper):
 
     def advance(self, moves):
         cdef int64_t left = min(moves, 2 ** 62)
-        cdef Shape shape = self.shape
         cdef bint done
         with nogil:
-            if shape.lanes == 2 and shape.order == 3 and shape.depth == 2 and not shape.is_bundled:  # Shortest queues.
-                done = self.run(left, Shape(2, 3, 2, False))
-            elif shape.order > 2 or shape.depth > 2:
-                done = self.run(left, Shape(2, shape.order, shape.depth, shape.is_bundled)) if shape.lanes == 2 else self.run(left, shape)
-            elif shape.lanes == 2:
-                done = self.run(left, Shape(2, 2, 2, True)) if shape.is_bundled else self.run(left, Shape(2, 2, 2, False))
-            elif shape.lanes == 4:
-                done = self.run(left, Shape(4, 2, 2, True)) if shape.is_bundled else self.run(left, Shape(4, 2, 2, False))
+            if self.shape.lanes == 2:
+                done = self.run_lanes(left, 2)
+            elif self.shape.lanes == 4:
+                done = self.run_lanes(left, 4)
             else:
-                done = self.run(left, Shape(shape.lanes, 2, 2, shape.is_bundled))
+                done = self.run_lanes(left, self.shape.lanes)
         return done
+
+    cdef inline bint run_lanes(self, int64_t moves, Py_ssize_t lanes) noexcept nogil:
+        """Go to the copy of `run` that is compiled for the model's shape."""
+        cdef Shape shape = self.shape
+        if shape.depth == 2 and shape.order == 2 and shape.is_bundled:
+            return self.run(moves, Shape(lanes, 2, 2, True))
+        if shape.depth == 2 and shape.order == 2:
+            return self.run(moves, Shape(lanes, 2, 2, False))
+        if shape.depth == 2 and shape.order == 3 and not shape.is_bundled:  # Shortest queues.
+            return self.run(moves, Shape(lanes, 3, 2, False))
+        return self.run(moves, Shape(lanes, shape.order, shape.depth, shape.is_bundled))
 
     cdef inline bint run(self, int64_t moves, Shape shape) noexcept nogil:
         while moves > 0:
             if self.walking:
-                pass
+                while self.walking and moves > 0:
+                    self.step(shape)
+                    moves -= 1
             elif self.stack.frames.used:
                 self.resume(shape)
             elif self.in_cycle:
@@ -139,9 +147,6 @@ cdef class MarkovLoop(Stepper):
                 return not self.trace.kept.used
             else:
                 self.open_cycle()
-            while self.walking and moves > 0:
-                self.step(shape)
-                moves -= 1
         return False
 
     def tally(self):
@@ -269,27 +274,20 @@ cdef class MarkovLoop(Stepper):
             for node in range(self.size):
                 self.at.filled = max(self.at.filled, self.counts[node] * self.fills[node])
 
-    cdef inline void correct(self) noexcept nogil:
-        """Look up the correction to g at the path's threshold."""
+    cdef inline double level_correction(self, double importance) noexcept nogil:
         cdef double filled = max(self.at.level * self.per_customer, self.at.filled), height
         cdef int64_t threshold
-        height = self.per_bit * (rough_log2(self.capped(1)) + self.at.exponent) + self.per_level * filled + self.offset
+        height = self.per_bit * (rough_log2(importance) + self.at.exponent) + self.per_level * filled + self.offset
         threshold = <int64_t>min(max(height, 0.0), <double>self.last_threshold)
-        if self.learns:
-            self.climb(threshold)
-            self.correction = self.unit * (self.started / max(self.first_passages[threshold], 1 / MOST_CORRECTION))
-        else:
-            self.correction = self.unit * self.level_corrections[threshold]
+        if not self.learns:
+            return self.level_corrections[threshold]
+        self.climb(threshold)
+        return self.started / max(self.first_passages[threshold], 1 / MOST_CORRECTION)
 
     cdef inline void keep_in_window(self) noexcept nogil:
-        cdef double value = self.at.weight * self.capped(1)
-        self.fresh_for -= 1
-        if self.fresh_for > 0 and LOW <= value * self.correction <= HIGH:
-            return
-        self.fresh_for = STALE_MOVES if self.tilted else 1
+        cdef double importance = self.capped(1), value = self.at.weight * importance * self.unit
         if self.last_threshold:
-            self.correct()
-        value *= self.correction
+            value *= self.level_correction(importance)
         if value > HIGH:
             if not self.is_truncated:
                 self.split(<int64_t>min(value, 1e6))
@@ -312,7 +310,6 @@ cdef class MarkovLoop(Stepper):
         self.phase_before, self.is_opening = self.at.phase, self.opens and self.counts[self.size] == 0
         self.high_importance = min(self.at.one, RESCALE) if is_guarded else RESCALE
         self.needs_review = self.tilts != self.tilted or self.takes_care or self.is_opening or self.traces
-        self.fresh_for = 0
 
     cdef void review(self, Py_ssize_t rule) noexcept nogil:
         """Do what most moves can do without: change the units, trace the move, end the path, and plan anew."""

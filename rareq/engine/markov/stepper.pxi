@@ -59,8 +59,8 @@ cdef class Stepper(State):
         self.phase_factors, self.total = self.reals(importance.phase_factors), tables.cycle.target.total
         self.joins_shortest, self.tilted, self.splits = rules.joins_shortest, importance.tilted, importance.splits
         self.cumulative = self.reals(np.ones(self.rules + self.switches))
-        self.own_lane = self.reals(np.eye(1, 2))
-        self.ratios, self.flows = self.reals(np.ones(self.rules + self.switches)), self.reals(importance.shares.copy())
+        self.ratios = self.reals(np.ones(self.rules + self.switches))
+        self.flows, self.own_lane = self.reals(np.ones(self.shape.lanes)), self.reals(np.eye(1, 2))
         if bundles := importance.products.bundles:
             self.members = <const Alias *>self.held(bundles.members, bundles.members.dtype)
             self.proposals = <const Alias *>self.held(bundles.proposals, bundles.proposals.dtype)

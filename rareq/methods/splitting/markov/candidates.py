@@ -37,6 +37,10 @@ HEAVY = 1.3
 """Up to this z, g includes the gambler's-ruin factor 1 - z^-n. A rule of thumb: above it, that factor lies between 0.23
 and 1, so little is lost without it.
 """
+FEW_NODES = 10
+"""A larger network does without that factor, which would change the tilt of every arrival and exit whenever one of them
+happens. Its population also says little about the bottleneck's count.
+"""
 
 
 class Route(NamedTuple):
@@ -170,7 +174,8 @@ def _importance(routes: list[Route], time_factor: float) -> ImportanceFunction:
             terms.append(Term(-cycle.target.total * math.log(steep), factors, spread(main, marginals.within)))
     marginals, (filling, main) = routes[0].marginals, routes[0].tilts[0]
     terms = _with_floor(terms, marginals, filling)
-    if marginals.cycle.until_empty.all() and (marginals.size == 1 or np.isinf(marginals.field.capacity).all()):
+    is_lossless = marginals.size == 1 or np.isinf(marginals.field.capacity).all()
+    if marginals.cycle.until_empty.all() and is_lossless and marginals.size <= FEW_NODES:
         crowding = _survival(
             max(main.factors[filling][0], 1 / marginals.inverse_loads[filling][0]),
             marginals.cycle.target.ceilings.min(),
