@@ -13,7 +13,9 @@ SECONDS = 4
 
 def ring(nodes: int, arrival: float, load: float) -> Network:
     """Return nodes that each send 0.3 of their customers to the next and 0.2 to another. The first is the slowest."""
-    routing = [[0.3 * (j == (i + 1) % nodes) + 0.2 * (j == (i + 3) % nodes) for j in range(nodes)] for i in range(nodes)]
+    routing = [
+        [0.3 * (j == (i + 1) % nodes) + 0.2 * (j == (i + 3) % nodes) for j in range(nodes)] for i in range(nodes)
+    ]
     return Network([arrival] * nodes, [1 / 0.6] + [1 / load] * (nodes - 1), routing)
 
 

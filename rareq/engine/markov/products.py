@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from rareq.arrays import Floats, Ints
+from rareq.arrays import Flags, Floats, Ints
 from rareq.engine.jackson.sparse import alias_tables
 from rareq.engine.markov.rules import Condition, RuleTables
 from rareq.model.commands import ENDLESS
@@ -29,8 +29,9 @@ class Pieces(NamedTuple):
 
     conditions: Ints  # (coordinates, depth, 5)
     changes: Ints  # (coordinates, depth)
-    steps: Ints  # (rules, order, 3): a piece, and the coordinate and change of one of the rule's effects.
-    # If the rules are odd in number, one is added that never fires.
+    # (rules, order, 3): a piece, and the coordinate and change of one of the rule's effects. The loop takes the rules
+    # in pairs, so an odd number of them is followed by one that never fires.
+    steps: Ints
 
     @classmethod
     def of(cls, rules: RuleTables, check: Callable[[], None]) -> Self:
@@ -52,7 +53,8 @@ class Pieces(NamedTuple):
         table = np.array([[*steps, *[(width - 1, 0, width - 1, 0)] * (order - len(steps))] for steps in listed])
         table[..., 1] += depth * table[..., 0]
         padded = [[*pieces, *[(Condition(), 0)] * (depth - len(pieces))] for pieces in distinct]
-        return cls(*(np.array([[piece[k] for piece in pieces] for pieces in padded]) for k in (0, 1)), table[..., 1:])
+        conditions, moved = (np.array([[piece[k] for piece in pieces] for pieces in padded]) for k in (0, 1))
+        return cls(conditions, moved, np.ascontiguousarray(table[..., 1:]))
 
 
 class Bundles(NamedTuple):
@@ -124,7 +126,7 @@ def _rows(pieces: Pieces, factors: list[Floats], first_rows: Ints) -> Floats:
     return rows
 
 
-def _bundles(products: Products, is_open_ended: np.ndarray) -> Bundles:
+def _bundles(products: Products, is_open_ended: Flags) -> Bundles:
     (width, depth), (phases, _, lanes) = is_open_ended.shape, products.rates.shape
     spans = np.column_stack([products.first_rows[:-1], products.first_rows[1:] - 1]).ravel()
     least, most = (how.reduceat(products.rows, spans)[::2].reshape(-1, lanes) for how in (np.minimum, np.maximum))
@@ -142,9 +144,10 @@ def _bundles(products: Products, is_open_ended: np.ndarray) -> Bundles:
         for side, part in (("low", below), ("high", 1 - below))
     ]
 
-    # The last coordinate's piece stands for none. A coordinate that no bundle reads gets the last bundle, which is the
-    # one without pieces if there is such: then every bundle is some coordinate's, and every coordinate has one.
-    readers, coordinates = np.nonzero(pieces // depth < width - 1)[0], (pieces // depth)[pieces // depth < width - 1]
+    # The last coordinate's piece stands for none. The last bundle, which has no pieces if any lacks them, goes to the
+    # coordinates that none reads. Then every bundle is some coordinate's, and every coordinate has one.
+    readers, places = np.nonzero(pieces // depth < width - 1)
+    coordinates = pieces[readers, places] // depth
     unread = np.setdiff1d(np.arange(width), coordinates)
     readers, coordinates = np.append(readers, np.full(len(unread), len(pieces) - 1)), np.append(coordinates, unread)
     by_coordinate = np.argsort(coordinates, kind="stable")

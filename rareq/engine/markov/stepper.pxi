@@ -39,7 +39,8 @@ cdef class Stepper(State):
     cdef const Alias *members
     cdef const Alias *proposals
     cdef Counts shifts, first_member
-    cdef Table switching, phase_factors, scales, limits, own_lane
+    cdef Table switching, phase_factors, scales, limits
+    cdef Table own_lane  # The shares (1, 0), which leave the rates as they are.
     cdef double total, least_acceptance
     cdef bint joins_shortest, tilted, splits
 
@@ -85,6 +86,7 @@ cdef class Stepper(State):
 
     @cython.final
     cdef inline void share_stream(self, Shape shape) noexcept nogil:
+        """Set the pieces that give the arrivals to the shortest queues. `ratios` is free until the draw."""
         cdef double *values = self.values + self.width * shape.depth * shape.lanes
         cdef Py_ssize_t i, p
         share_arrivals(self.counts, self.size, self.ratios)
@@ -114,7 +116,7 @@ cdef class Stepper(State):
             return -1
         self.own_rate, point, rule = first_of(own), uniform(&self.stream) * total, 0
         self.at.weight *= total / self.own_rate
-        for k in range(1, possible - 1, 2):
+        for k in range(1, possible - 1, 2):  # Find the pair, and then the rule, without a branch.
             rule += self.cumulative[k] < point
         return 2 * rule + (self.cumulative[2 * rule] < point)
 
@@ -249,14 +251,14 @@ cdef class Stepper(State):
         return self.flows[0] * inverse
 
     @cython.final
-    cdef Py_ssize_t draw_phase(self, bint tilts) noexcept nogil:
+    cdef Py_ssize_t draw_phase(self) noexcept nogil:
         """Choose among several switches, update the weight for that choice, and set `flows`."""
         cdef Table rates = self.switching + self.at.phase * self.switches
         cdef double own = 0, tilted = 0
         cdef Py_ssize_t s
         for s in range(self.switches):
             self.ratios[s] = 1
-            if tilts and rates[s] > 0:
+            if self.tilted and rates[s] > 0:
                 self.set_flows_to(self.shifted(s))
                 self.ratios[s] = dot(self.shares, self.flows, self.shape.lanes)
                 self.ratios[s] = self.capped(self.ratios[s]) if self.splits else self.ratios[s]
@@ -282,7 +284,7 @@ cdef class Stepper(State):
         if rule == self.switch_rule and self.switches > 1:
             if tilts:
                 self.at.weight *= self.flows[0] / dot(self.shares, self.flows, shape.lanes)
-            phase = self.draw_phase(self.tilted)
+            phase = self.draw_phase()
             self.follow_flows(shape)
             self.enter(phase, shape)
             return

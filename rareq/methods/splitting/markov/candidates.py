@@ -34,12 +34,8 @@ LONG_CYCLE = 4
 would only weaken the tilt near the start.
 """
 HEAVY = 1.3
-"""Up to this z, g includes the gambler's-ruin factor 1 - z^-n. A rule of thumb: above it, that factor lies between 0.23
-and 1, so little is lost without it.
-"""
-FEW_NODES = 10
-"""A larger network does without that factor, which would change the tilt of every arrival and exit whenever one of them
-happens. Its population also says little about the bottleneck's count.
+"""Up to this z, a lone queue's g includes the gambler's-ruin factor 1 - z^-n. A rule of thumb: above it, that factor
+lies between 0.23 and 1, so little is lost without it.
 """
 
 
@@ -174,8 +170,7 @@ def _importance(routes: list[Route], time_factor: float) -> ImportanceFunction:
             terms.append(Term(-cycle.target.total * math.log(steep), factors, spread(main, marginals.within)))
     marginals, (filling, main) = routes[0].marginals, routes[0].tilts[0]
     terms = _with_floor(terms, marginals, filling)
-    is_lossless = marginals.size == 1 or np.isinf(marginals.field.capacity).all()
-    if marginals.cycle.until_empty.all() and is_lossless and marginals.size <= FEW_NODES:
+    if marginals.size == 1 and marginals.cycle.until_empty.all():
         crowding = _survival(
             max(main.factors[filling][0], 1 / marginals.inverse_loads[filling][0]),
             marginals.cycle.target.ceilings.min(),
@@ -258,7 +253,4 @@ def _pooled(moves: Moves, cycle: Cycle, within: Flags, check: Callable[[], None]
     corners = np.append(0, servers[order])
     service_rate = np.interp(holding, corners, [speeds @ np.minimum(corner, servers) for corner in corners])
     crowding = np.maximum(tilt.factors[0] * service_rate / max(speeds @ servers, 1e-200), 1)
-    survival = _survival(tilt.factors[0], top) if cycle.until_empty.all() and servers.max() == 1 else np.ones(1)
-    rows = np.arange(max(len(crowding), len(survival)))
-    crowding = crowding.take(rows, mode="clip") * survival.take(rows, mode="clip")
     return [Term(-float(log_product(crowding, np.array(top))), np.ones((size, 1)), spread(tilt, within), crowding)]

@@ -39,7 +39,13 @@ def can_fit(moves: Moves, importance: ImportanceFunction) -> bool:
 
 
 def fitted(
-    moves: Moves, cycle: Cycle, importance: ImportanceFunction, bends: Flags, sample: Ints, steps: float, check: Callable[[], None]
+    moves: Moves,
+    cycle: Cycle,
+    importance: ImportanceFunction,
+    bends: Flags,
+    sample: Ints,
+    steps: float,
+    check: Callable[[], None],
 ) -> ImportanceFunction:
     """Correct the terms that `bends` marks on a `MarkovLoop.sample`, from paths of about `steps` moves."""
     sample = sample[:: len(sample) * len(moves) * len(importance.log_weights) // MOST_ENTRIES + 1]
@@ -75,7 +81,9 @@ def _objective(residuals: Floats, parameters: Floats) -> float:
 class _Problem:
     """The parameters are a matrix. Its rows are each site's shapes, then the phases or else one weight."""
 
-    def __init__(self, moves: Moves, cycle: Cycle, importance: ImportanceFunction, bends: Flags, sample: Ints, steps: float) -> None:
+    def __init__(
+        self, moves: Moves, cycle: Cycle, importance: ImportanceFunction, bends: Flags, sample: Ints, steps: float
+    ) -> None:
         self.moves, self.importance, self.bends = moves, importance, bends
         self.counts, self.states, self.phases = sample[:, :-1], sample[:, :-2], sample[:, -1]
         rates = moves.rates(self.states, self.phases)

@@ -81,7 +81,9 @@ class Pilots:
         if tilted and can_fit(self.chain.moves, importance):
             # A constant term costs the loop nothing, so it is bent only where the run looks long even so.
             bends, steps = ~importance.is_constant | (self.seconds > GROWTH * FIRST_PILOT), min(trial.steps, 2000)
-            importance = fitted(self.chain.moves, self.chain.cycle, importance, bends, trial.sample, steps, self.run.check)
+            importance = fitted(
+                self.chain.moves, self.chain.cycle, importance, bends, trial.sample, steps, self.run.check
+            )
         return self.trial(importance, tilted)
 
     def _pilot(self, tables: MarkovTables, *, learns: bool) -> tuple[MarkovLoop, Ints]:
