@@ -13,6 +13,10 @@ class ModelError(RareqError, ValueError):
     """The input makes no sense."""
 
 
+class NoLongRunError(ModelError):
+    """A queue that the question is about grows without end."""
+
+
 class UnsupportedError(RareqError):
     """The input is valid, but the method or question does not cover it."""
 

@@ -7,13 +7,13 @@ from itertools import islice
 from typing import NamedTuple
 
 from rareq.errors import ModelError
-from rareq.io.tables import MEANS, keyword, node_key
+from rareq.io.tables import KEYWORD_KEYS, MEANS, keyword, node_key
 from rareq.model import checks
 
 DELIMITERS = ",;\t|"
 FIRST_FIELDS = ("name", *MEANS, "servers", "capacity")
 """Those of format 1. Any other heading that is a node's name too routes to that node, as it did then."""
-FIELDS = (*FIRST_FIELDS, *MEANS.values(), "service_cv", "distribution", "abandonment", "batch")
+FIELDS = (*FIRST_FIELDS, *MEANS.values(), "service_cv", "distribution", *KEYWORD_KEYS.values())
 MAX_COLUMNS = checks.MAX_NODES + 100
 HEADER_WITHIN = 100
 """The header is looked for in this many lines that are not empty."""

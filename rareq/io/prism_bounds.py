@@ -9,10 +9,11 @@ from rareq.arrays import Floats
 from rareq.clock import Clock
 from rareq.errors import ModelError, TooLargeError, warn
 from rareq.model import checks
-from rareq.model.customers import batch_moment
+from rareq.model.customers import dispersions, most_in_all
 from rareq.model.modulated import blocking_links, phases_of
 from rareq.model.nodes import capacities_of, label
 from rareq.model.overflow import Overflow, cycle_of
+from rareq.model.structure import largest_batches
 from rareq.theory.buffers import variabilities
 from rareq.theory.traffic import Traffic
 
@@ -26,7 +27,7 @@ def truncations(overflow: Overflow, truncation: int | None) -> dict[int, int]:
     """Return a capacity for each node that needs one: `truncation`, or by default one that leaves the answer alone."""
     model, cycle = overflow.network, cycle_of(overflow)
     nodes = np.flatnonzero(~cycle.target.in_level & np.isinf(capacities_of(model))).tolist()
-    nodes = [] if model.total_capacity else nodes
+    nodes = nodes if most_in_all(model) == math.inf else []
     if truncation is not None:
         truncation = checks.count(truncation, "truncation")
         if truncation < cycle.start[nodes].max(initial=0):
@@ -60,8 +61,7 @@ def _guessed_bounds(overflow: Overflow) -> Floats:
     # Phases make a queue's tail longer than its mean load suggests.
     decay = np.log(np.clip(offered / busy, 0.1, 0.95)) / (1 if len(networks) == 1 else 3)
     # So do batches and variable times, and blocking by an amount that the loads do not tell.
-    bunching = max(batch_moment(batch, 2) / batch_moment(batch) for batch in model.batches)
-    decay /= np.maximum(variabilities(model, Traffic.of(model, cycle.phase)), bunching)
+    decay /= np.maximum(variabilities(model, Traffic.of(model, cycle.phase)), dispersions(model).max())
     decay = np.where(blocking_links(model).any(axis=1), decay.clip(math.log(0.95)), decay)
-    largest = max(batch[-1][0] for batch in model.batches) - 1
+    largest = largest_batches(model).max() - 1
     return cycle.start.sum() + busy + largest + np.maximum(log_target / decay, levels.min())

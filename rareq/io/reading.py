@@ -1,7 +1,6 @@
 """Build a model from the tables and lists of a file. `docs/files.md` defines their shape."""
 
 import math
-import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext
 from decimal import Decimal
@@ -12,12 +11,23 @@ import numpy as np
 
 from rareq.arrays import Floats
 from rareq.errors import ModelError, TooLargeError, UnsupportedError
+from rareq.io.keywords import FORMS, read_count
 from rareq.io.laws import read_time, read_timing, shaped
 from rareq.io.rounding import is_near_one, unrounded
-from rareq.io.tables import FILE_KEYS, MEANS, checked_table, choice, is_unbounded, keyword, node_key, top_key
+from rareq.io.tables import (
+    FILE_KEYS,
+    KEYWORD_KEYS,
+    MEANS,
+    checked_table,
+    choice,
+    is_unbounded,
+    keyword,
+    node_key,
+    top_key,
+)
 from rareq.io.text import doubt, folded, located
 from rareq.model import checks
-from rareq.model.customers import Batch, checked_batch
+from rareq.model.customers import KEYWORDS, WHOLE_KEYWORDS
 from rareq.model.deadline import tandem_with_deadline
 from rareq.model.distributions import Timing
 from rareq.model.modulated import Model, Modulated
@@ -42,8 +52,7 @@ NODE_KEYS = (
     "distribution",
     "servers",
     "capacity",
-    "abandonment",
-    "batch",
+    *KEYWORD_KEYS.values(),
     "routing",
 )
 OVERFLOW_KEYS = ("level", "nodes", "start", "until_empty", "phase")
@@ -132,24 +141,28 @@ def _network(top: dict[str, Any]) -> Model:
     phases = _phase_count(top["switching"]) if "switching" in top else None
     check_routing_entries(phases or 1, len(nodes))
 
-    def column(key: str, read: Callable[[Any, str], Any], default: Any = None) -> list[Any]:
-        return [read(node.get(key, default), f"{key} of {label(names, i)}") for i, node in enumerate(nodes)]
+    def column(key: str, read: Callable[[Any, str], Any], default: Any) -> list[Any]:
+        return [
+            read(node[key], f"{key} of {label(names, i)}") if key in node else default for i, node in enumerate(nodes)
+        ]
 
     def times(read: Callable[..., list[Timing]]) -> Iterator[tuple[Timing, ...]]:
         return zip(*[read(node, phases, label(names, i)) for i, node in enumerate(nodes)], strict=True)
 
     services = times(_services)
     options: dict[str, Any] = {
-        "servers": column("servers", _count, 1),
-        "capacities": column("capacity", _count, math.inf),
-        "abandonment": column("abandonment", read_timing, 0),
-        "batches": column("batch", _batch),
-        "blocking": top.get("blocking", False),
-        "total_capacity": _count(top.get("total_capacity", math.inf), "total_capacity"),
+        "servers": column("servers", read_count, 1),
+        "capacities": column("capacity", read_count, math.inf),
+        **{name: column(key, FORMS[name].read, KEYWORDS[name].default) for name, key in KEYWORD_KEYS.items()},
+        **{name: FORMS[name].read(top[name], name) for name in WHOLE_KEYWORDS if name in top},
     }
     if kind == "network":
         arrivals = times(partial(_timings, "arrival"))
-        rows = column("routing", partial(_routing, NodeFinder(names, len(nodes)), len(nodes), phases), {})
+        rows = column(
+            "routing",
+            partial(_routing, NodeFinder(names, len(nodes)), len(nodes), phases),
+            np.zeros((phases or 1, len(nodes))),
+        )
         arguments: Iterator[tuple[Any, ...]] = zip(arrivals, services, np.stack(rows, axis=1), strict=True)
         build: Callable[..., Network] = partial(Network, names=names, **options)
     else:
@@ -228,17 +241,6 @@ def _services(node: dict[str, Any], phases: int | None, where: str) -> list[Timi
     if not node.keys() & {"distribution", "service_cv"}:
         return timings
     return [shaped(timing, node.get("distribution"), node.get("service_cv"), where) for timing in timings]
-
-
-def _count(value: Any, what: str) -> float:
-    return math.inf if is_unbounded(value) else checks.count(value, what)
-
-
-def _batch(value: Any, what: str) -> Batch:
-    """Read a size, or a table from sizes to probabilities, whose keys are text."""
-    if isinstance(value, dict):
-        value = [(int(size) if re.fullmatch(r" *\d{1,18} *", size) else size, chance) for size, chance in value.items()]
-    return checked_batch(value, what)
 
 
 def _routing(finder: NodeFinder, size: int, phases: int | None, value: Any, what: str) -> Floats:

@@ -8,6 +8,7 @@ from typing import Any
 from rareq.errors import ModelError
 from rareq.io.text import folded
 from rareq.model import checks
+from rareq.model.customers import NODE_KEYWORDS, WHOLE_KEYWORDS
 
 UNBOUNDED = ("inf", "infinite", "infinity", "∞", "none", "unbounded", "unlimited")
 FILE_KEYS = (
@@ -17,8 +18,7 @@ FILE_KEYS = (
     "interarrival_time",
     "deadline",
     "switching",
-    "blocking",
-    "total_capacity",
+    *WHOLE_KEYWORDS,
     "nodes",
     "overflow",
 )
@@ -58,6 +58,10 @@ def keyword(word: str) -> str:
 def node_key(word: str) -> str:
     """Return the key of a node that a word stands for, such as "arrival" for ArrivalRate; else its `keyword`."""
     return word if word in SPELLINGS else _KEY_OF.get(re.sub("[_.]", "", keyword(word)), keyword(word))
+
+
+KEYWORD_KEYS = {name: node_key(name) for name in NODE_KEYWORDS}
+"""The key of a node for each of these keywords of a model."""
 
 
 def checked_table(

@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 
 from rareq.errors import ModelError, UnsupportedError
+from rareq.io.keywords import FORMS
 from rareq.io.laws import written
 from rareq.io.reading import check_routing_entries
+from rareq.io.tables import KEYWORD_KEYS
 from rareq.model import checks
-from rareq.model.customers import SINGLY, Batch
+from rareq.model.customers import KEYWORDS, WHOLE_KEYWORDS
 from rareq.model.deadline import DeadlineTandem
 from rareq.model.distributions import Timing
 from rareq.model.features import (
@@ -51,7 +53,7 @@ def document_of(model: Model | Overflow) -> dict[str, Any]:
         top["arrival"] = _by_phase(network.arrivals[0] for network in networks)
     if isinstance(model, Modulated):
         top["switching"] = model.switching
-    top |= {key: getattr(model, key) for key in ("blocking", "total_capacity") if getattr(model, key)}
+    top |= {name: value for name in WHOLE_KEYWORDS if (value := _unless_default(name, getattr(model, name)))}
     return {**top, "nodes": [_node(model, node, routed="kind" not in top) for node in range(model.size)]}
 
 
@@ -69,17 +71,14 @@ def _node(model: Model, node: int, *, routed: bool) -> dict[str, Any]:
         "service": _by_phase(network.services[node] for network in networks),
         "servers": servers != 1 and ("inf" if servers == math.inf else servers),
         "capacity": model.capacities[node],
-        "abandonment": written(model.abandonment[node]),
-        "batch": _batch(model.batches[node]),
+        **{key: _unless_default(name, getattr(model, name)[node]) for name, key in KEYWORD_KEYS.items()},
         "routing": routed and _routing(model, node),
     }
     return {key: value for key, value in entries.items() if value or key == "service"}
 
 
-def _batch(batch: Batch) -> int | dict[str, float] | None:
-    if len(batch) > 1:
-        return {str(size): chance for size, chance in batch}
-    return None if batch == SINGLY else batch[0][0]
+def _unless_default(keyword: str, value: Any) -> Any:
+    return None if value == KEYWORDS[keyword].default else FORMS[keyword].write(value)
 
 
 def _routing(model: Model, node: int) -> dict[str, Any]:

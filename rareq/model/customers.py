@@ -1,16 +1,20 @@
-"""Check how customers come, wait and move on: batches, abandonment and blocking."""
+"""How customers come, wait and move on: the keywords of a model for that, their checks, and what plans need of them.
+
+Code that only plans, such as a guess at a time scale or at a number of states, reads the quantities at the end of this
+file, and not the keywords.
+"""
 
 import math
 from collections.abc import Mapping
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from rareq.arrays import Flags
+from rareq.arrays import Flags, Floats
 from rareq.errors import ModelError
 from rareq.model import checks
-from rareq.model.distributions import Timing
-from rareq.model.nodes import label
+from rareq.model.distributions import Timing, rate_of
+from rareq.model.nodes import Nodes, label
 from rareq.model.timings import as_timing
 
 Batch: TypeAlias = tuple[tuple[int, float], ...]
@@ -19,7 +23,65 @@ SINGLY: Batch = ((1, 1.0),)
 MAX_BATCH = 2_000_000
 
 
-def checked_abandonment(value: Any, size: int, names: tuple[str, ...] | None) -> tuple[Timing, ...]:
+class Behaviour(Nodes):
+    """The fields that the keywords become. All phases of a model share them."""
+
+    abandonment: tuple[Timing, ...]
+    batches: tuple[Batch, ...]
+    blocking: bool
+    total_capacity: int | None
+
+
+class Keyword(NamedTuple):
+    default: Any  # Of one node's value, if it is `by_node`.
+    by_node: bool
+
+
+KEYWORDS = {
+    "abandonment": Keyword(0.0, by_node=True),
+    "batches": Keyword(SINGLY, by_node=True),
+    "blocking": Keyword(False, by_node=False),
+    "total_capacity": Keyword(None, by_node=False),
+}
+"""Phases, parts of a model, pickles and the keys of a file all follow from this table."""
+NODE_KEYWORDS = tuple(name for name, keyword in KEYWORDS.items() if keyword.by_node)
+WHOLE_KEYWORDS = tuple(name for name, keyword in KEYWORDS.items() if not keyword.by_node)
+
+
+def defaults(size: int) -> dict[str, Any]:
+    return {name: (default,) * size if by_node else default for name, (default, by_node) in KEYWORDS.items()}
+
+
+def given_keywords(model: Behaviour) -> dict[str, Any]:
+    """Return those that differ from their defaults, as a user would give them."""
+    given = {
+        name: getattr(model, name) for name, value in defaults(model.size).items() if getattr(model, name) != value
+    }
+    return given | {"batches": tuple(map(spelt_batch, model.batches))} if "batches" in given else given
+
+
+def checked_behaviour(
+    arrivals: tuple[Timing, ...],
+    names: tuple[str, ...] | None,
+    *,
+    abandonment: Any,
+    batches: Any,
+    blocking: Any,
+    total_capacity: Any,
+) -> dict[str, Any]:
+    """Return the fields of a `Behaviour`."""
+    if not isinstance(blocking, bool | np.bool_):
+        raise ModelError(f"blocking must be True or False, for the whole network, got {checks.shown(blocking)}.")
+    is_shared = total_capacity is not None and checks.number(total_capacity, "total_capacity") != math.inf
+    return {
+        "abandonment": _checked_abandonment(abandonment, len(arrivals), names),
+        "batches": _checked_batches(batches, arrivals, names),
+        "blocking": bool(blocking),
+        "total_capacity": checks.count(total_capacity, "total_capacity") if is_shared else None,
+    }
+
+
+def _checked_abandonment(value: Any, size: int, names: tuple[str, ...] | None) -> tuple[Timing, ...]:
     """Return each node's patience, as a rate or a distribution. It is 0.0 where nobody gives up."""
     if not checks.is_sequence(value):
         return (as_timing(0 if value is None else value, "abandonment"),) * size
@@ -29,7 +91,7 @@ def checked_abandonment(value: Any, size: int, names: tuple[str, ...] | None) ->
     )
 
 
-def checked_batches(value: Any, arrivals: tuple[Timing, ...], names: tuple[str, ...] | None) -> tuple[Batch, ...]:
+def _checked_batches(value: Any, arrivals: tuple[Timing, ...], names: tuple[str, ...] | None) -> tuple[Batch, ...]:
     """Return each node's batch. Where nobody comes from outside it is `SINGLY`."""
     if checks.is_sequence(value):
         entries = checks.sequence(value, "batches", length=len(arrivals))
@@ -65,11 +127,6 @@ def spelt_batch(batch: Batch) -> int | dict[int, float]:
     return dict(batch) if len(batch) > 1 else batch[0][0]
 
 
-def batch_moment(batch: Batch, power: int = 1) -> float:
-    """Return the mean of a power of the size."""
-    return math.fsum(size**power * chance for size, chance in batch)
-
-
 def check_deadlock(routes: Flags, capacities: tuple[int | None, ...], names: tuple[str, ...] | None) -> None:
     """Refuse blocking where `routes` make a loop of finite nodes."""
     left = np.array([places is not None for places in capacities])
@@ -87,3 +144,29 @@ def check_deadlock(routes: Flags, capacities: tuple[int | None, ...], names: tup
         f"blocking could deadlock, as routing makes a loop of nodes that all have capacities: "
         f"{' to '.join(loop if len(loop) < 7 else [*loop[:4], '...', loop[-1]])}. Leave one of them without a capacity."
     )
+
+
+def leaving_rates(model: Behaviour) -> Floats:
+    """Return, for each node, the rate at which a customer who waits leaves unserved: 1 over the mean time to that."""
+    return np.array([rate_of(patience) for patience in model.abandonment]) * np.isfinite(model.servers)
+
+
+def longest_waits(model: Behaviour) -> Floats:
+    """Return about how long a customer can wait at each node, however long its queue."""
+    with np.errstate(divide="ignore"):
+        return 1 / leaving_rates(model)
+
+
+def mean_sizes(model: Behaviour, power: int = 1) -> Floats:
+    """Return, for each node, the mean of a power of the number that an outside arrival brings."""
+    return np.array([math.fsum(size**power * chance for size, chance in batch) for batch in model.batches])
+
+
+def dispersions(model: Behaviour) -> Floats:
+    """Return E B^2 / E B for those numbers B: the variance over the mean of the customers in a Poisson stream."""
+    return mean_sizes(model, 2) / mean_sizes(model)
+
+
+def most_in_all(model: Behaviour) -> float:
+    """Return the most customers that the network lets in, whatever room its nodes have."""
+    return model.total_capacity or math.inf

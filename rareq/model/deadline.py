@@ -10,6 +10,7 @@ import numpy as np
 
 from rareq.errors import TooLargeError, UnsupportedError
 from rareq.model import checks
+from rareq.model.customers import given_keywords
 from rareq.model.keywords import checked_keywords
 from rareq.model.network import Network, NetworkOptions
 from rareq.model.nodes import label
@@ -38,12 +39,11 @@ class DeadlineTandem(Network):
         exponential server. Other nodes are taken to pass on all that they get.
         """
         last, service = label(self.names, self.size - 1), self.services[-1]
-        for keyword in ("abandonment", "batches", "blocking", "total_capacity"):
-            if self._options()[keyword]:
-                raise UnsupportedError(
-                    f"The probability of a miss is not known with {keyword}. "
-                    "Estimate the overflow of the deadline system itself."
-                )
+        for keyword in given_keywords(self):
+            raise UnsupportedError(
+                f"The probability of a miss is not known with {keyword}. "
+                "Estimate the overflow of the deadline system itself."
+            )
         if not isinstance(service, float) or not service or self.servers[-1] != 1:
             raise UnsupportedError(
                 f"The probability of a miss is known only where the last node has one working exponential server, "

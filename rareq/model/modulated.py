@@ -9,25 +9,25 @@ import numpy as np
 from rareq.arrays import Flags, Floats, frozen
 from rareq.errors import ModelError, TooLargeError, UnsupportedError
 from rareq.model import checks
-from rareq.model.customers import SINGLY, Batch, check_deadlock, spelt_batch
+from rareq.model.customers import KEYWORDS, SINGLY, Batch, Behaviour, check_deadlock, spelt_batch
 from rareq.model.deadline import DeadlineTandem
-from rareq.model.distributions import Timing
 from rareq.model.frames import unlabelled
 from rareq.model.keywords import checked_keywords
 from rareq.model.network import Network
-from rareq.model.nodes import Nodes, capacities_of, label
+from rareq.model.nodes import capacities_of, label
 from rareq.model.topologies import ShortestQueue
 
 
 @dataclass(frozen=True, init=False, repr=False)
-class Modulated(Nodes):
+class Modulated(Behaviour):
     """A network whose rates and routing depend on the phase of a background Markov chain.
 
     Parameters
     ----------
     networks : sequence of Network
         The rates and routing in each phase. A phase may be overloaded, or have a server that is down. Arrivals are
-        Poisson. `Network`'s keywords are the same in every phase, and so is a service time that is not exponential.
+        Poisson. A service time that is not exponential is the same in every phase. So are `Network`'s keywords, and
+        they are attributes of this model too.
     switching : square matrix
         `switching[k][l]` is the rate from phase k to phase l. The diagonal is ignored.
 
@@ -48,8 +48,9 @@ class Modulated(Nodes):
             raise ModelError("networks is empty: a modulated network needs at least one phase.")
         if len(networks) > checks.MAX_PHASES:
             raise TooLargeError(f"networks has {len(networks):,} phases, and the limit is {checks.MAX_PHASES:,}.")
-        for phase, network in enumerate(networks):
-            _check_phase(network, networks[0], f"networks[{phase}] (phase {phase})")
+        phases = [f"networks[{phase}] (phase {phase})" for phase in range(len(networks))]
+        for network, what in zip(networks, phases, strict=True):
+            _check_phase(network, networks[0], what)
         if len(names := {network.names for network in networks} - {None}) > 1:
             raise ModelError(f"networks name their nodes in {len(names)} ways. Give every phase the same.")
         if names:
@@ -58,6 +59,8 @@ class Modulated(Nodes):
         networks = [
             network if network.batches == batches else network._changed(batches=batches) for network in networks
         ]
+        for network, what in zip(networks, phases, strict=True):
+            _check_shared(network, networks[0], what)
         rates = checks.square_matrix(
             unlabelled(switching, "switching", len(networks)), "switching", len(networks), "phase"
         )
@@ -67,41 +70,6 @@ class Modulated(Nodes):
         self._assign(networks=tuple(networks), switching=tuple(map(tuple, rates.tolist())))
         _check_deadlock(self)
 
-    @property
-    def servers(self) -> tuple[int | float, ...]:  # type: ignore[override]
-        """The number of servers at each node."""
-        return self.networks[0].servers
-
-    @property
-    def capacities(self) -> tuple[int | None, ...]:  # type: ignore[override]
-        """The most customers that each node holds."""
-        return self.networks[0].capacities
-
-    @property
-    def names(self) -> tuple[str, ...] | None:  # type: ignore[override]
-        """The nodes' names."""
-        return self.networks[0].names
-
-    @property
-    def abandonment(self) -> tuple[Timing, ...]:
-        """The patience at each node, as a rate or a distribution; 0 where nobody gives up."""
-        return self.networks[0].abandonment
-
-    @property
-    def batches(self) -> tuple[Batch, ...]:
-        """The sizes of an outside arrival at each node, with their probabilities."""
-        return self.networks[0].batches
-
-    @property
-    def blocking(self) -> bool:
-        """Whether a customer waits on its server for room at its next node."""
-        return self.networks[0].blocking
-
-    @property
-    def total_capacity(self) -> int | None:
-        """The most customers that the whole network holds."""
-        return self.networks[0].total_capacity
-
     @cached_property
     def switching_matrix(self) -> Floats:
         """`switching` as an array, with zeros on the diagonal."""
@@ -110,6 +78,14 @@ class Modulated(Nodes):
     def __repr__(self) -> str:
         return self._call("Modulated", self.networks, switching=self.switching)
 
+
+def _from_first_phase(field: str) -> property:
+    return property(lambda model: getattr(model.networks[0], field), doc=f"The `{field}` that all phases share.")
+
+
+SHARED = ("servers", "capacities", "names", *KEYWORDS)
+for _field in SHARED:
+    setattr(Modulated, _field, _from_first_phase(_field))
 
 Model: TypeAlias = Network | Modulated
 
@@ -131,7 +107,10 @@ def _check_phase(network: Any, first: Network, what: str) -> None:
                 f"{what} has services[{node}] = {times[0]!r} and phase 0 has {times[1]!r}. "
                 "A service time that is not exponential must be the same in every phase."
             )
-    for field in ("servers", "capacities", "abandonment", "blocking", "total_capacity"):
+
+
+def _check_shared(network: Network, first: Network, what: str) -> None:
+    for field in SHARED:
         here, there = getattr(network, field), getattr(first, field)
         if here != there:
             raise ModelError(

@@ -12,19 +12,19 @@ from rareq.arrays import Floats, frozen
 from rareq.errors import ModelError
 from rareq.model import checks
 from rareq.model.customers import (
-    SINGLY,
     Batch,
-    batch_moment,
+    Behaviour,
     check_deadlock,
-    checked_abandonment,
-    checked_batches,
-    spelt_batch,
+    checked_behaviour,
+    defaults,
+    given_keywords,
+    mean_sizes,
 )
 from rareq.model.distributions import Timing, rate_of
 from rareq.model.frames import unlabelled
 from rareq.model.graph import reachable
 from rareq.model.keywords import checked_keywords
-from rareq.model.nodes import Nodes, checked_counts, checked_names, label
+from rareq.model.nodes import checked_counts, checked_names, label
 from rareq.model.timings import as_timing
 
 ROUNDING = 2.0**-52
@@ -44,7 +44,7 @@ class NetworkOptions(TypedDict, total=False):
 
 
 @dataclass(frozen=True, init=False, repr=False)
-class Network(Nodes):
+class Network(Behaviour):
     """An open network of first-come, first-served queues.
 
     Parameters
@@ -121,14 +121,15 @@ class Network(Nodes):
             capacities=checked_counts(capacities, "capacities", size, names, None),
             names=names,
         )
-        if not isinstance(blocking, bool | np.bool_):
-            raise ModelError(f"blocking must be True or False, for the whole network, got {checks.shown(blocking)}.")
-        is_shared = total_capacity is not None and checks.number(total_capacity, "total_capacity") != math.inf
         self._assign(
-            abandonment=checked_abandonment(abandonment, size, names),
-            batches=checked_batches(batches, self.arrivals, names),
-            blocking=bool(blocking),
-            total_capacity=checks.count(total_capacity, "total_capacity") if is_shared else None,
+            **checked_behaviour(
+                self.arrivals,
+                names,
+                abandonment=abandonment,
+                batches=batches,
+                blocking=blocking,
+                total_capacity=total_capacity,
+            )
         )
         if blocking:
             check_deadlock(matrix > 0, self.capacities, names)
@@ -139,9 +140,9 @@ class Network(Nodes):
             )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        size = len(state["services"])  # A pickle of the first release lacks the later fields.
-        self._assign(abandonment=(0.0,) * size, batches=(SINGLY,) * size, blocking=False, total_capacity=None)
-        self._assign(**state)
+        self._assign(
+            **defaults(len(state["services"])) | state
+        )  # A pickle of the first release lacks the later fields.
 
     @cached_property
     def arrival_rates(self) -> Floats:
@@ -151,7 +152,7 @@ class Network(Nodes):
     @cached_property
     def customer_rates(self) -> Floats:
         """The customers that outside arrivals bring to each node per unit of time."""
-        return frozen(self.arrival_rates * [batch_moment(batch) for batch in self.batches])
+        return frozen(self.arrival_rates * mean_sizes(self))
 
     @cached_property
     def service_rates(self) -> Floats:
@@ -188,10 +189,7 @@ class Network(Nodes):
             "servers": None if set(self.servers) == {1} else self.servers,
             "capacities": None if set(self.capacities) == {None} else self.capacities,
             "names": self.names,
-            "abandonment": self.abandonment if any(self.abandonment) else None,
-            "batches": None if set(self.batches) == {SINGLY} else tuple(map(spelt_batch, self.batches)),
-            "blocking": self.blocking or None,
-            "total_capacity": self.total_capacity,
+            **given_keywords(self),
         }
 
     def __repr__(self) -> str:

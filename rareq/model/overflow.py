@@ -10,6 +10,7 @@ import numpy as np
 from rareq.arrays import Flags, frozen
 from rareq.errors import ModelError
 from rareq.model import checks
+from rareq.model.customers import most_in_all
 from rareq.model.cycle import Cycle, OverflowSet
 from rareq.model.graph import reachable
 from rareq.model.keywords import checked_keywords
@@ -135,7 +136,7 @@ def trivial_probability(overflow: Overflow) -> float | None:
     entries, edges = links(overflow.network, overflow.phase)
     if not cycle.start.any() and (cycle.target.ceilings[entries] <= 1).all():
         return 1.0
-    if cycle.target.ceilings.min() > (overflow.network.total_capacity or math.inf):
+    if cycle.target.ceilings.min() > most_in_all(overflow.network):
         return 0.0
     held = cycle.binding_capacity
     if joins_shortest(overflow.network):
@@ -185,8 +186,8 @@ def _checked_start(model: Model, start: Any) -> tuple[int, ...] | None:
         counts.append(checks.count(entry, what, least=0))
         if capacity is not None and counts[-1] > capacity:
             raise ModelError(f"{what} is {counts[-1]}, above that node's capacity of {capacity}.")
-    if model.total_capacity is not None and sum(counts) > model.total_capacity:
-        raise ModelError(f"start holds {sum(counts)} customers, above the total_capacity of {model.total_capacity}.")
+    if sum(counts) > most_in_all(model):
+        raise ModelError(f"start holds {sum(counts)} customers, above the total_capacity of {most_in_all(model)}.")
     return tuple(counts) if any(counts) else None
 
 

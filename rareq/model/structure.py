@@ -7,6 +7,7 @@ import numpy as np
 
 from rareq.arrays import Flags, Floats, frozen
 from rareq.errors import ModelError, UnsupportedError
+from rareq.model.customers import NODE_KEYWORDS, leaving_rates, most_in_all
 from rareq.model.cycle import Cycle, OverflowSet
 from rareq.model.deadline import DeadlineTandem
 from rareq.model.graph import reachable
@@ -91,16 +92,21 @@ def links(model: Model, phase: int) -> tuple[Flags, Flags]:
     return entries, edges
 
 
+def admits_jointly(model: Model) -> bool:
+    """Tell whether the counts at all nodes decide where an outside arrival goes, or whether it is let in."""
+    return joins_shortest(model) or most_in_all(model) < math.inf
+
+
 def upstream_of(model: Model, phase: int, nodes: Flags) -> Flags:
     """Mark these nodes, and all whose state can affect theirs."""
-    if joins_shortest(model) or model.total_capacity:
+    if admits_jointly(model):
         return np.ones_like(nodes)
     return reachable(links(model, phase)[1].T | blocking_links(model), nodes)
 
 
 def impatient_nodes(model: Model) -> Flags:
     """Mark the nodes at which a customer who waits may give up."""
-    return np.array([bool(patience) for patience in model.abandonment]) & np.isfinite(model.servers)
+    return leaving_rates(model) > 0
 
 
 def largest_batches(model: Model) -> Floats:
@@ -111,7 +117,7 @@ def largest_batches(model: Model) -> Floats:
 
 def places_of(model: Model) -> Floats:
     """Return the most customers that can ever be let into each node."""
-    places = np.minimum(capacities_of(model), model.total_capacity or math.inf)
+    places = np.minimum(capacities_of(model), most_in_all(model))
     if joins_shortest(model):  # Nobody joins a node that holds more than a full one.
         places = np.minimum(places, places.min() + largest_batches(model))
     return places
@@ -126,13 +132,13 @@ def most_held(model: Model, phase: int) -> Floats:
 def stays_possible(model: Model, phase: int, target: OverflowSet) -> bool:
     """Tell whether the target can still be reached once the first customers and the passing phases are gone."""
     most = most_held(model, int(closed_phases(model, phase).argmax()))
-    return target.is_within(most) and target.ceilings.min() <= (model.total_capacity or math.inf)
+    return target.is_within(most) and target.ceilings.min() <= most_in_all(model)
 
 
 def lossy_nodes(model: Model, phase: int, nodes: tuple[int, ...]) -> Flags:
     """Mark those of `nodes` that can turn a customer away."""
     capacity, most, entries = capacities_of(model), most_held(model, phase), links(model, phase)[0]
-    total = model.total_capacity or math.inf
+    total = most_in_all(model)
     lossy = (capacity < total) & (most > 0) & (entries | (not model.blocking))
     if joins_shortest(model):  # A node is chosen only while it holds no more than the smallest can.
         lossy &= capacity < capacity.min() + largest_batches(model)
@@ -152,7 +158,7 @@ def loss_cycle(model: Model, phase: int, lossy: Flags, abandoned: Flags) -> Cycl
 
     Its target is a place more than a node or the network has, or somebody waiting where giving up counts.
     """
-    capacity, total = capacities_of(model), model.total_capacity or math.inf
+    capacity, total = capacities_of(model), most_in_all(model)
     levels = np.where(lossy, np.minimum(capacity, total) + 1, math.inf)
     levels = np.where(abandoned, np.minimum(levels, np.add(model.servers, 1)), levels)
     is_shared = lossy.any() and levels.min() > total
@@ -171,7 +177,7 @@ def part_of(model: Model, nodes: Flags) -> Model:
         return model._changed(networks=tuple(part_of(network, nodes) for network in model.networks))
     kept = np.flatnonzero(nodes).tolist()
     routing = model.routing_matrix[np.ix_(kept, kept)]
-    by_node = ("arrivals", "services", "servers", "capacities", "abandonment", "batches")
+    by_node = ("arrivals", "services", "servers", "capacities", *NODE_KEYWORDS)
     return model._changed(
         **{field: tuple(getattr(model, field)[node] for node in kept) for field in by_node},
         names=tuple(InheritedLabel(label(model.names, node)) for node in kept),

@@ -10,13 +10,13 @@ import numpy as np
 
 from rareq.errors import ModelError, UnsupportedError
 from rareq.model.checks import printable
-from rareq.model.customers import SINGLY, batch_moment
+from rareq.model.customers import SINGLY, mean_sizes
 from rareq.model.deadline import DeadlineTandem
 from rareq.model.distributions import Timing, rate_of, variability_of
 from rareq.model.modulated import Model, Modulated, blocking_links, checked_model, joins_shortest, phases_of
 from rareq.model.nodes import capacities_of, label
 from rareq.model.overflow import Overflow
-from rareq.model.structure import check_working, impatient_nodes, long_run_phase, phase_law
+from rareq.model.structure import check_working, impatient_nodes, long_run_phase, phase_law, places_of
 from rareq.questions.slips import MeanFlows, Slip, seldom_empty, slips_of
 from rareq.run.layout import aligned, as_html
 from rareq.theory.traffic import CRITICAL, Traffic
@@ -146,6 +146,7 @@ def _rows(model: Model, phase: int, flows: MeanFlows, slips: list[Slip]) -> Iter
     networks = [network for network, share in zip(phases_of(model), phase_law(model, phase), strict=True) if share]
     peaks = np.max([network.loads for network in networks], axis=0).tolist()
     briefs = [(set(slip.nodes), slip.brief) for slip in slips]
+    sizes = mean_sizes(model).tolist()
 
     def cv(timing: Timing) -> float:
         return math.sqrt(variability_of(timing))
@@ -163,7 +164,7 @@ def _rows(model: Model, phase: int, flows: MeanFlows, slips: list[Slip]) -> Iter
             load=float(flows.loads[node]),
             peak_load=peaks[node] if isinstance(model, Modulated) else None,
             arrival_cv=None if arrival is None else cv(arrival),
-            batch=None if arrival is None else batch_moment(model.batches[stream]),
+            batch=None if arrival is None else sizes[stream],
             patience=1 / rate_of(model.abandonment[node]) if model.abandonment[node] else None,
             note=", ".join(brief for nodes, brief in briefs if node in nodes),
         )
@@ -189,6 +190,8 @@ def _notes(model: Model, phase: int) -> Iterator[str]:
         yield f"All nodes together hold at most {model.total_capacity:,} customers."
     if blocking_links(model).any():
         yield "A customer whose next node is full blocks its server, which is then busier than the load shows."
+    if (blocking_links(model).any(axis=1) & np.isinf(places_of(model)) & ~impatient_nodes(model)).any():
+        yield "That can overload an unbounded node whose load is below 1. A question about its long run then says so."
     if model.total_capacity or np.isfinite(capacities_of(model)).any() or impatient_nodes(model).any():
         yield "Throughputs and loads are those offered: they include the customers who are lost or give up."
 

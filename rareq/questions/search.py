@@ -3,10 +3,12 @@
 import math
 from collections.abc import Callable, Hashable
 from dataclasses import replace
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 from rareq.clock import OutOfTime
+from rareq.errors import NoLongRunError
 from rareq.methods import choose
+from rareq.model.modulated import Model
 from rareq.questions.question import Question, answer
 from rareq.run.result import Estimate
 from rareq.run.run import Run
@@ -32,6 +34,29 @@ TARGET_MOVES, RIVAL_MOVES = 6e7, 3e6
 two sizes, of which a search has dozens."""
 
 
+class Overloaded(Question):
+    """Stands for any target where a queue grows without end: everybody misses."""
+
+    quantity = "miss"
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+
+    def doubts_of_samples(self, log_value: float) -> tuple[str, ...]:
+        return ()
+
+    def trivial(self) -> float:
+        return 0.0
+
+    def planned_seconds(self) -> float:
+        return 0.0
+
+    def _unasked(self, *arguments: Any, **keywords: Any) -> Any:
+        raise AssertionError("The answer is trivial.")
+
+    solve = why_not = measure = offers = _unasked
+
+
 class SizeComparison(Generic[Size]):
     """The best estimate so far for each size that has been tried."""
 
@@ -50,7 +75,11 @@ class SizeComparison(Generic[Size]):
             self._run.check()
             before, instant = self._run.events, self._solve_seconds(error)
             with self._run.asking(relative_error=error):
-                fresh = answer(self.question(size), self._run, instant)
+                question = self.question(size)
+                try:
+                    fresh = answer(question, self._run, instant)
+                except NoLongRunError:
+                    fresh = answer(Overloaded(question.model), self._run)
             if not fresh.converged and self._run.clock.remaining <= 0:
                 if fresh.relative_error > error or len(fresh.warnings) > 1:
                     raise OutOfTime

@@ -5,7 +5,7 @@ import math
 import operator
 from contextlib import suppress
 from functools import partial
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 
@@ -21,7 +21,7 @@ from rareq.model.structure import check_working, long_run_phase
 from rareq.questions.late import Late
 from rareq.questions.loss import Loss
 from rareq.questions.question import Question
-from rareq.questions.search import ROUGH, SizeComparison, least_meeting
+from rareq.questions.search import ROUGH, Overloaded, SizeComparison, least_meeting
 from rareq.questions.sizing import Search, Sizing, checked_target, least_below, named
 from rareq.questions.slips import heed
 from rareq.questions.splits import NEIGHBOURS
@@ -102,29 +102,6 @@ def _changed(servers: Servers, node: int, count: float) -> Servers:
     return (*servers[:node], count, *servers[node + 1 :])
 
 
-class _Overloaded(Question):
-    """Stands for any target where a queue grows without end: everybody misses."""
-
-    quantity = "miss"
-
-    def __init__(self, model: Model) -> None:
-        self.model = model
-
-    def doubts_of_samples(self, log_value: float) -> tuple[str, ...]:
-        return ()
-
-    def trivial(self) -> float:
-        return 0.0
-
-    def planned_seconds(self) -> float:
-        return 0.0
-
-    def _unasked(self, *arguments: Any, **keywords: Any) -> Any:
-        raise AssertionError("The answer is trivial.")
-
-    solve = why_not = measure = offers = _unasked
-
-
 class _ServerSearch:
     """An approximation ranks the sizes worth trying, and estimates decide."""
 
@@ -146,7 +123,7 @@ class _ServerSearch:
         traffic = Traffic.of(model, self._phase)
         # Losses upstream may spare a node whose load is in doubt, but such a size could not be shown to do.
         if (traffic.may_grow & (traffic.loads > CRITICAL)).any():
-            return _Overloaded(model)
+            return Overloaded(model)
         return Late(model, delay) if delay else Loss(model)
 
     def _comparison(self, delay: Delay | None) -> SizeComparison[Servers]:

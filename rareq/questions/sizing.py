@@ -10,6 +10,7 @@ from typing import Any, Generic, NamedTuple, TypeVar, Unpack
 from rareq.clock import OutOfTime
 from rareq.errors import ModelError, TooLargeError
 from rareq.model import checks
+from rareq.model.customers import most_in_all
 from rareq.model.features import JACKSON, has_only
 from rareq.model.keywords import checked_keywords
 from rareq.model.modulated import Model, checked_model
@@ -141,7 +142,8 @@ def size_buffers(network: Model, loss: float, **options: Unpack[RunOptions]) -> 
             if search.least(buffers.approximation.split, guess, network.size, MAX_PLACES, fall) is None:
                 last = buffers.comparison.estimate(buffers.approximation.split(MAX_PLACES))
                 error = ModelError if _overload(buffers.traffic) else TooLargeError
-                raise error(_out_of_reach(f"a total of {MAX_PLACES:,}", target, last, buffers.traffic))
+                advice = " Raise total_capacity, which is not sized." * (most_in_all(network) < MAX_PLACES)
+                raise error(_out_of_reach(f"a total of {MAX_PLACES:,}", target, last, buffers.traffic) + advice)
             # Take away one place at a time, and look for a better split only when that falls short.
             while sum(search.size) > network.size:
                 smaller = buffers.trimmed(search.size)

@@ -8,8 +8,7 @@ import numpy as np
 
 from rareq.arrays import Flags, Floats
 from rareq.errors import ModelWarning, warn
-from rareq.model.customers import batch_moment
-from rareq.model.distributions import rate_of
+from rareq.model.customers import leaving_rates, mean_sizes, most_in_all
 from rareq.model.graph import reachable
 from rareq.model.modulated import Model, joins_shortest, phases_of
 from rareq.model.network import Network, loads_of
@@ -117,10 +116,10 @@ def _idle_servers(model: Model) -> Iterator[Slip]:
             f"A capacity counts those in service too: for {places} waiting places, give {servers + places}."
         )
         yield Slip(nodes, "capacity below servers", message)
-    elif model.total_capacity and model.total_capacity < (most := max(c if c < math.inf else 0 for c in model.servers)):
+    elif most_in_all(model) < (most := max(c if c < math.inf else 0 for c in model.servers)):
         node = model.servers.index(most)
         message = (
-            f"total_capacity is {model.total_capacity}, below the {most} servers of {label(model.names, node)}, so "
+            f"total_capacity is {most_in_all(model)}, below the {most} servers of {label(model.names, node)}, so "
             "some never work. It counts those in service too: add the servers to the waiting places."
         )
         yield Slip([node], "capacity below servers", message)
@@ -157,17 +156,19 @@ def _log_empty(model: Model, inflows: Floats, rates: Floats, chosen: Flags) -> f
 
     A batch is taken for one customer who needs that many servers and places.
     """
-    batch = max(map(batch_moment, model.batches))
+    batch, leaving_unserved = mean_sizes(model).max(), leaving_rates(model)
     places, total = places_of(model), 0.0
     for node in np.flatnonzero(chosen & (inflows > 0)).tolist():
         counts = batch * np.arange(1, min(math.ceil(min(places[node], 1e18) / batch), LONGEST_QUEUE) + 1)
         busy = np.minimum(counts, model.servers[node])
-        leaving = busy * rates[node] + (counts - busy) * rate_of(model.abandonment[node])
+        leaving = busy * rates[node] + (counts - busy) * leaving_unserved[node]
         weights = np.append(0, np.log(inflows[node] / leaving).cumsum())
         total += weights.max() + math.log(np.exp(weights - weights.max()).sum())
         if total > 300:
             break
-    if model.total_capacity:  # The states with k customers weigh at most (the sum of the offered loads) ** k.
+    if (
+        most := most_in_all(model)
+    ) < math.inf:  # The states with k customers weigh at most (the sum of the offered loads) ** k.
         offered = float((inflows / rates)[chosen].sum())
-        total = min(total, model.total_capacity * math.log(max(offered, 1)) + math.log1p(model.total_capacity))
+        total = min(total, most * math.log(max(offered, 1)) + math.log1p(most))
     return -total

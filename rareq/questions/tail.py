@@ -3,6 +3,7 @@
 import math
 from typing import Unpack
 
+from rareq.methods.splitting.long_run import LongRun
 from rareq.model.keywords import checked_keywords
 from rareq.model.network import Network
 from rareq.model.overflow import Overflow, checked_overflow, cycle_of, within
@@ -58,10 +59,12 @@ class Tail(RateQuestion):
 
     def solve(self, run: Run, budget: float) -> float:
         value = super().solve(run, budget)
-        if value > -1e-7:  # That is also what a truncated queue comes to if it is overloaded despite losses upstream.
+        if value > -1e-7:  # That is also what a truncated queue comes to if it grows where theory cannot be sure.
             traffic = Traffic.of(self.model, self.cycle.phase)
             if (growing := (traffic.loads > 1) & traffic.may_grow & self.cycle.target.in_level).any():
                 raise traffic.endless_growth(growing)
+            if (traffic.is_blocked & traffic.may_grow & self.cycle.target.in_level).any():
+                LongRun(self.model, self.cycle, run).require_stable()
         return value
 
     def formula(self, run: Run) -> float:

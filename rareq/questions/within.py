@@ -21,9 +21,9 @@ from rareq.model import checks
 from rareq.model.cycle import Cycle
 from rareq.model.graph import reachable
 from rareq.model.keywords import checked_keywords
-from rareq.model.modulated import joins_shortest, phases_of
+from rareq.model.modulated import phases_of
 from rareq.model.overflow import Overflow, checked_overflow, cycle_of, trivial_probability, within
-from rareq.model.structure import links, long_run_phase, stays_possible, upstream_of
+from rareq.model.structure import admits_jointly, links, long_run_phase, stays_possible, upstream_of
 from rareq.questions.mean_time import MeanTime
 from rareq.questions.question import Question, answer
 from rareq.questions.rate import why_not_long_run
@@ -132,7 +132,7 @@ class Within(Question):
     def _groups(self) -> list[list[Overflow]]:
         """The events of the independent groups of nodes that can overflow. Those that are alike share a list."""
         model = self.model
-        is_coupled = len(phases_of(model)) > 1 or joins_shortest(model) or model.total_capacity
+        is_coupled = len(phases_of(model)) > 1 or admits_jointly(model)
         if is_coupled or math.isfinite(self.cycle.target.total):
             return [[self.overflow]]
         edges, left = links(model, 0)[1], np.ones(model.size, dtype=bool)

@@ -11,15 +11,14 @@ from rareq.arrays import Flags, Floats, Ints
 from rareq.clock import Clock
 from rareq.model.blocked import order_count
 from rareq.model.commands import NONE, Cause
-from rareq.model.customers import batch_moment
+from rareq.model.customers import dispersions, leaving_rates, most_in_all
 from rareq.model.cycle import Cycle
-from rareq.model.distributions import rate_of
 from rareq.model.graph import reachable
 from rareq.model.modulated import Model, joins_shortest, phases_of, switching_of
 from rareq.model.network import loads_of
 from rareq.model.rules import Coordinates
 from rareq.model.stages import branch_count, stage_count
-from rareq.model.structure import impatient_nodes, largest_batches, links, phase_law, upstream_of
+from rareq.model.structure import largest_batches, links, phase_law, upstream_of
 from rareq.reference._explore import explore
 from rareq.reference.chain import Chain
 from rareq.reference.cost import MAX_STATES, Budget, Size
@@ -45,7 +44,7 @@ class Space:
     """
 
     def __init__(self, model: Model, cycle: Cycle, *, whole: bool = False) -> None:
-        self.model, self.cycle, target = model, cycle, cycle.target
+        self.model, self.cycle, self.leaving_rates, target = model, cycle, leaving_rates(model), cycle.target
         entries, edges = links(model, cycle.phase)
         self.feeding = upstream_of(model, cycle.phase, target.in_level)
         matters = self.feeding | upstream_of(model, cycle.phase, cycle.until_empty) | whole
@@ -58,7 +57,7 @@ class Space:
         self.floors = np.where(target.in_level, beyond, self.start)
         self.total = target.total if cycle.stops_at_target else math.inf
         stranded = self.start.sum() * reachable(edges, self.start > 0)
-        supply = np.where(reachable(edges, entries), model.total_capacity or math.inf, stranded)
+        supply = np.where(reachable(edges, entries), most_in_all(model), stranded)
         # The most that each node can hold.
         self.tops = np.minimum(
             np.minimum(self.capacity, supply), target.ceilings - 1 if cycle.stops_at_target else math.inf
@@ -82,22 +81,17 @@ class Space:
         )
 
     @cached_property
-    def patience_rates(self) -> Floats:
-        """The rate at which each waiting customer gives up."""
-        return np.array([rate_of(patience) for patience in self.model.abandonment]) * impatient_nodes(self.model)
-
-    @cached_property
     def decays(self) -> Floats:
         """About the decay rate, per customer, of each node's probability of reaching a count."""
         decays = np.maximum(np.abs(np.log(np.clip(self.loads, 1e-9, 1e9))), 1e-9)
-        for node in np.flatnonzero(self.patience_rates).tolist():
+        for node in np.flatnonzero(self.leaving_rates).tolist():
             # Those who wait are about normal at most. Their mean is this variance times the share not served.
             load, inflow = self.loads[node], max(network.throughputs[node] for network in phases_of(self.model))
-            variance = inflow / self.patience_rates[node]
+            variance = inflow / self.leaving_rates[node]
             reach = self.model.servers[node] + variance * (1 - 1 / max(load, 1)) + 7 * math.sqrt(variance)
             decays[node] = max(25 / reach, decays[node] * (load < 1))
         # In heavy traffic, batches B stretch a tail by (1 + E B^2 / E B) / 2.
-        return decays * 2 / (1 + max(batch_moment(batch, 2) / batch_moment(batch) for batch in self.model.batches))
+        return decays * 2 / (1 + dispersions(self.model).max())
 
     @property
     def depth(self) -> float:
@@ -130,7 +124,7 @@ class Space:
         phases = len(switching_of(self.model))
         ways = min(
             _ways(cycle.target.in_level, self.total, tops, spreads, orders),
-            _ways(np.ones(len(tops), dtype=bool), (self.model.total_capacity or math.inf) + 1, tops, spreads, orders),
+            _ways(np.ones(len(tops), dtype=bool), most_in_all(self.model) + 1, tops, spreads, orders),
         )
         states = math.prod([float(phases), *streams, ways])
         inner = sum(streams) + sum(stages) - 2 * len(stages)
@@ -138,7 +132,7 @@ class Space:
         switches = np.count_nonzero(switching_of(self.model)) / phases
         reach = np.minimum(self.batches, tops + 1)  # A batch can have any size up to this, or be cut short to it.
         sizes = sum(len(batch) - 1 for batch in network.batches) * (len(tops) if joins_shortest(self.model) else 1)
-        kinds = self.moves + np.count_nonzero(self.patience_rates) + sizes
+        kinds = self.moves + np.count_nonzero(self.leaving_rates) + sizes
         moves = kinds * branches + switches + min(inner, 4 * len(stages))
         rules = 2 * (kinds * cascades + 2 * float((reach - 1).sum())) * branches**3 + phases + inner
         second, longest = sorted([1.0, *np.ceil((tops + 1) / reach).tolist()])[-2:]

@@ -109,7 +109,7 @@ def rates_of(space: Space, bounds: Floats) -> tuple[float, float]:
     tops = np.minimum(space.tops, bounds)
     busy = np.minimum(tops, space.model.servers)
     fastest = arrivals.sum() + services @ busy + switching_of(space.model).sum(axis=1).max()
-    fastest += space.patience_rates @ np.where(space.patience_rates > 0, tops - busy, 0)
+    fastest += space.leaving_rates @ np.where(space.leaving_rates > 0, tops - busy, 0)
     return float(fastest), float(services.sum())
 
 

@@ -129,7 +129,7 @@ def _harmless(margins: Floats, truncation_errors: Floats, falls: Floats) -> Floa
 
 def _blame(space: Space, truncated: Ints) -> str:
     """Name an overloaded node among those that are truncated."""
-    for node in truncated[((space.loads > 1 - 1e-6) & (space.patience_rates == 0))[truncated]][:1].tolist():
+    for node in truncated[((space.loads > 1 - 1e-6) & (space.leaving_rates == 0))[truncated]][:1].tolist():
         name, load = label(space.model.names, node), space.loads[node]
         return f"The queue at {name} is overloaded, with a load of {load:.4g}, and nothing bounds it. "
     return ""

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from rareq.arrays import Floats
-from rareq.model.customers import batch_moment
+from rareq.model.customers import dispersions, mean_sizes
 from rareq.model.distributions import variability_of
 from rareq.model.modulated import Model, phases_of
 from rareq.model.network import Network
@@ -51,8 +51,7 @@ def variabilities(model: Model, traffic: Traffic) -> Floats:
         for timings in (network.arrivals, network.services)
     )
     # Seen over a long time, a stream of batches B has the variability a E B + Var B / E B.
-    means, squares = (np.array([batch_moment(batch, power) for batch in model.batches]) for power in (1, 2))
-    outside = outside * means + squares / means - 1
+    outside = outside * mean_sizes(model) + dispersions(model) - 1
     if not (outside.any() or service.any()):
         return np.ones(model.size)
     inflows, busy = np.where(fed, traffic.inflows, 1), np.minimum(traffic.loads, 1) ** 2

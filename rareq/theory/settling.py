@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rareq.arrays import Floats
+from rareq.model.customers import longest_waits
 from rareq.model.cycle import Cycle
-from rareq.model.distributions import rate_of
 from rareq.model.graph import reachable
 from rareq.model.modulated import Model, phases_of, switching_of
 from rareq.model.structure import links, long_run_phase, visited_phases
@@ -46,8 +46,7 @@ def _crossing(model: Model, traffic: Traffic, customers: Floats) -> Floats:
     loads = np.where(is_unsure, np.minimum(traffic.loads, ASSUMED_LOAD), traffic.loads)
     services = customers / traffic.servers * np.minimum(1 / np.maximum(np.abs(1 - loads), 1e-12), customers)
     if traffic.is_impatient.any():  # A queue of n gives up within about log(n) times the mean patience.
-        patience = np.array([1 / rate_of(timing) if timing else math.inf for timing in model.abandonment])
-        services = np.minimum(services, patience * traffic.services * np.log(2 + customers))
+        services = np.minimum(services, longest_waits(model) * traffic.services * np.log(2 + customers))
     visits = np.linalg.inv(np.eye(len(loads)) - traffic.routing).diagonal()
     # The last customers leave in parallel, in about log(customers) services.
     return visits * (services + np.log1p(np.minimum(customers, traffic.servers))) / traffic.services

@@ -9,7 +9,8 @@ import numpy as np
 
 from rareq.arrays import Floats
 from rareq.model.features import DEADLINE, features_of
-from rareq.model.modulated import Model, joins_shortest, phases_of, with_servers
+from rareq.model.graph import reachable
+from rareq.model.modulated import Model, blocking_links, joins_shortest, phases_of, with_servers
 from rareq.model.nodes import capacities_of
 from rareq.model.quantiles import chance_exceeded
 from rareq.theory.buffers import variabilities
@@ -48,7 +49,10 @@ class Staffing:
         self.traffic = traffic = Traffic.of(with_servers(model, endless, (None,) * model.size), phase)
         self._offered = traffic.inflows / traffic.services
         self.nodes = np.flatnonzero(np.isfinite(model.servers) & (traffic.inflows > 0)).tolist()
-        self._rooms = np.maximum(capacities_of(model) - np.where(np.isinf(model.servers), 0, model.servers), 0)
+        rooms = np.maximum(capacities_of(model) - np.where(np.isinf(model.servers), 0, model.servers), 0)
+        # A node that only blocks has the queues before it for its waiting room.
+        held, nodes = blocking_links(model).T & (traffic.arrivals == 0)[:, None], np.arange(model.size)
+        self._rooms = np.array([rooms[reachable(held, nodes == node)].sum() for node in nodes]) if held.any() else rooms
         busy = tuple(np.ceil(self._offered + np.sqrt(self._offered) + 1).astype(int).tolist())
         with np.errstate(invalid="ignore"):
             spreads = variabilities(model, Traffic.of(with_servers(model, busy, (None,) * model.size), phase))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rareq.arrays import Floats
-from rareq.model.customers import batch_moment
+from rareq.model.customers import dispersions, longest_waits
 from rareq.model.distributions import Timing, longest_branch, rate_of, variability_of
 from rareq.model.modulated import Model, joins_shortest, phases_of, switching_of
 from rareq.model.nodes import label
@@ -75,11 +75,10 @@ def _relaxations(model: Model, traffic: Traffic, loads: Floats, services: Floats
     crossing = np.where(is_finite, (room + 2) ** 2 / 4 * (model.size if joins_shortest(model) else 1), math.inf)
     variability = np.array([_felt_variability(timing) for timing in network.services])
     variability += [_felt_variability(timing) for timing in network.arrivals]
-    variability += [batch_moment(batch, 2) / batch_moment(batch) - 1 for batch in model.batches]
+    variability += dispersions(model) - 1
     steps = np.minimum(services_to_forget(loads) * np.maximum(variability / 2, 1), crossing)
     line = np.where((loads > 1) & ~is_finite, math.inf, steps / (traffic.servers * services))
-    patience = [1 / rate_of(timing) if timing else math.inf for timing in model.abandonment]
-    line = np.minimum(line, patience)
+    line = np.minimum(line, longest_waits(model))
     longest = [longest_branch(timing)[1] * rate_of(timing) if timing else 1 for timing in network.services]
     gaps = [duration * (share < 1) for share, duration in map(longest_branch, network.arrivals)]
     return line + longest / services + gaps

@@ -6,13 +6,14 @@ from typing import Self
 import numpy as np
 
 from rareq.arrays import Flags, Floats
-from rareq.errors import ModelError
+from rareq.errors import NoLongRunError
 from rareq.model.deadline import DeadlineTandem
 from rareq.model.distributions import Deterministic
 from rareq.model.graph import reachable
 from rareq.model.modulated import Model, blocking_links, joins_shortest, phases_of
 from rareq.model.nodes import label
 from rareq.model.structure import impatient_nodes, most_held, phase_law
+from rareq.theory.blocking import least_gaps
 from rareq.theory.fluid import outputs
 
 CRITICAL = 1 - 1e-12
@@ -33,7 +34,8 @@ class Traffic:
     outflows: Floats
     is_exact: Flags  # The inflow is the true one: no loss, blocking, deadline or route by phase comes before it.
     is_impatient: Flags  # Those who wait there give up, so it has a long run at any load.
-    blocker_loads: Floats  # For an unbounded node, the most that its customers alone load a node that holds them back.
+    is_blocked: Flags  # A full node can hold its customers back.
+    blocker_loads: Floats  # For an unbounded node, a bound from below on its load, from the nodes that do so.
 
     @classmethod
     def of(cls, model: Model, phase: int) -> Self:
@@ -55,9 +57,8 @@ class Traffic:
             arrivals = arrivals[0] * weights / weights.sum()
         outflows = outputs(arrivals, routing, speeds, np.zeros(model.size, dtype=bool))
         edges, is_impatient = routing > 0, impatient_nodes(model) & (capacity > servers)
-        is_disturbed = (
-            varies | (np.isfinite(capacity) & (capacity > 0)) | is_impatient | blocking_links(model).any(axis=1)
-        )
+        is_blocked = np.asarray(blocking_links(model).any(axis=1))
+        is_disturbed = varies | (np.isfinite(capacity) & (capacity > 0)) | is_impatient | is_blocked
         unsure = reachable(edges, np.asarray(edges[is_disturbed].any(axis=0)))
         is_exact = ~unsure & (not isinstance(model, DeadlineTandem))
         inflows = arrivals + outflows @ routing
@@ -66,10 +67,11 @@ class Traffic:
         if any(isinstance(timing, Deterministic) for timing in networks[0].arrivals):
             is_exact &= ~(is_constant & np.isclose(inflows, speeds, rtol=1e-9, atol=0))
         blocker_loads = np.zeros(model.size)
-        if model.blocking and not varies.any():
-            blocker_loads = inflows * _blocker_work(routing, speeds, np.isfinite(capacity) & ~is_impatient)
+        if is_blocked.any() and not varies.any():
+            holds = np.isfinite(capacity) & ~is_impatient
+            blocker_loads = inflows * least_gaps(networks, routing, servers, speeds, np.where(holds, capacity, np.inf))
             blocker_loads[np.isfinite(capacity)] = 0
-        flows = inflows, outflows, is_exact, is_impatient, blocker_loads
+        flows = inflows, outflows, is_exact, is_impatient, is_blocked, blocker_loads
         return cls(model.names, arrivals, services, routing, capacity, servers, *flows)
 
     @property
@@ -87,22 +89,19 @@ class Traffic:
         """Mark the nodes whose count surely has no stationary law."""
         return (self.loads > CRITICAL) & self.may_grow & self.is_exact
 
-    def endless_growth(self, nodes: Flags) -> ModelError:
+    def endless_growth(self, nodes: Flags) -> NoLongRunError:
         """Return the error for a long-run question about these nodes, which are overloaded."""
-        return ModelError(
+        return NoLongRunError(
             f"There is no long run to ask about: {self.overload(nodes)}. Give it a capacity, or more servers."
         )
 
     def overload(self, nodes: Flags) -> str:
         """Return a clause that names the most loaded of these nodes, which are overloaded."""
         node = int(np.where(nodes, self.loads, -1).argmax())
-        load = self.loads[node]
+        load, subject = self.loads[node], f"{label(self.names, node)} has no capacity and is overloaded"
+        if self.is_blocked[node] and load <= CRITICAL:
+            return f"{subject}, as it is blocked for so much of the time"
+        if load == self.blocker_loads[node]:
+            return f"{subject}: as it is blocked, its load is {'about ' * (not self.is_exact[node])}{load:.4g} or more"
         figure = f"{load:.4g}" if self.is_exact[node] else f"about {load:.3g}" if load > 1 else "over 1"
-        where = " on a node that blocks it" * bool(load == self.blocker_loads[node])
-        return f"{label(self.names, node)} has no capacity and is overloaded, with a load of {figure}{where}"
-
-
-def _blocker_work(routing: Floats, speeds: Floats, holds: Flags) -> Floats:
-    """Return the most time that a customer from each node takes of a node that it reaches through `holds` alone."""
-    visits = np.linalg.solve((np.eye(holds.sum()) - routing[holds][:, holds]).T, routing[:, holds].T).T
-    return (visits / speeds[holds]).max(axis=1, initial=0)
+        return f"{subject}, with a load of {figure}"

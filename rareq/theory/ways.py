@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from rareq.model.customers import most_in_all
 from rareq.model.cycle import Cycle
 from rareq.model.modulated import Model, joins_shortest
 from rareq.model.quantiles import time_exceeded
@@ -24,7 +25,7 @@ def ways_of(model: Model, cycle: Cycle) -> Ways:
         levels = np.minimum(np.ceil(traffic.servers + 1 + traffic.inflows * delay.time), traffic.capacity)
         return Ways(np.arange(model.size) == nodes[:, None], np.minimum(levels[nodes], 1e9), nodes)
     levels = np.array([_loss_level(model, cycle, node, level) for node, level in enumerate(target.ceilings)])
-    shared = (model.total_capacity or math.inf) + 1 if cycle.lossy.any() else math.inf
+    shared = most_in_all(model) + 1 if cycle.lossy.any() else math.inf
     levels = np.where(cycle.abandoned, np.minimum(levels, shared - 1), levels)
     if joins_shortest(model):  # A customer joins a queue only when none is shorter, so they all fill together.
         each = (levels.min() - 1) / (target.in_level.sum() if math.isfinite(target.total) else 1)

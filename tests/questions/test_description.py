@@ -61,7 +61,7 @@ def test_shortest_queues_share_one_load():
         (tandem(1, [4, 0.8], capacities=[2, None]), ["", "may be overloaded"], "may be no long run"),
         (tandem(5, [4], abandonment=1), ["overloaded"], "at most 80%"),
         (tandem(5, [4], total_capacity=9), ["overloaded"], "at most 80%"),
-        (tandem(1, [4, 0.8], capacities=[None, 3], blocking=True), ["overloaded"] * 2, "a node that blocks it"),
+        (tandem(1, [4, 0.8], capacities=[None, 3], blocking=True), ["overloaded"] * 2, "as it is blocked"),
         (tandem(1, [0.25]), ["a mean for a rate?, overloaded"], r"Exponential\(mean=0.25\)"),
         (tandem(1, [4], servers=8, capacities=5), ["capacity below servers"], "give 13"),
         (Network([1, 0], [4, 2]), ["", "never reached"], "reaches node 1"),

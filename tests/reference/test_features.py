@@ -51,12 +51,52 @@ def test_the_longest_blocked_goes_first():
 
 def test_a_node_that_blocks_can_overload_the_one_before_it():
     line = tandem(1, [4, 3, 0.8], capacities=[None, 2, 2], blocking=True)
-    with pytest.raises(ModelError, match="node 0 .* overloaded, with a load of 1.25 on a node that blocks it"):
+    with pytest.raises(ModelError, match="node 0 .* overloaded: as it is blocked, its load is 1.25 or more"):
         queue_tail(Overflow(line, 10, nodes=[0]))
     assert queue_tail(Overflow(line, 2, nodes=[2]), method="exact").value > 0.7
     for options in ({"abandonment": [0.1, 0, 0]}, {"abandonment": [0, 9, 0]}, {"total_capacity": 50}):
         eased = tandem(1, [4, 3, 0.8], capacities=[None, 2, 2], blocking=True, **options)
         assert not Traffic.of(eased, 0).is_growing.any()
+
+
+def test_two_exponential_nodes_are_unstable_from_their_saturated_throughput_on():
+    # With one place at the second, that is 2/3 of their rate.
+    stable, unstable = (tandem(1, [rate, rate], capacities=[None, 1], blocking=True) for rate in (1.51, 1.49))
+    assert Traffic.of(stable, 0).loads[0] == exactly(1.5 / 1.51)
+    assert not rareq.describe(stable).warnings
+    assert "its load is 1.007 or more" in rareq.describe(unstable).warnings[0]
+
+
+def test_the_saturated_throughput_of_several_servers_is_what_the_solver_finds():
+    flooded = Network([1e7, 0], [1, 0.7], [[0, 0.6], [0, 0]], servers=[3, 2], capacities=[5, 4], blocking=True)
+    served = 1e7 * (1 - loss_probability(flooded, method="exact").value)
+    open_ = Network([1, 0], [1, 0.7], [[0, 0.6], [0, 0]], servers=[3, 2], capacities=[None, 4], blocking=True)
+    assert Traffic.of(open_, 0).loads[0] == pytest.approx(1 / served, rel=1e-4)
+
+
+@pytest.mark.parametrize("service", [1 / 0.62, rareq.Gamma(2.5, 0.72)])
+def test_a_line_that_only_all_its_nodes_together_overload_has_no_long_run(service):
+    # Two exponential nodes pass 0.667 of their rate, and three 0.564.
+    line = tandem(1, [service] * 3, capacities=[None, 1, 1], blocking=True)
+    assert not Traffic.of(line, 0).is_growing.any()
+    with pytest.raises(ModelError, match="node 0 .* overloaded, as it is blocked for so much"):
+        queue_tail(Overflow(line, 20, nodes=[0]), rng=1)
+
+
+def test_servers_are_sized_past_those_that_blocking_overloads():
+    line = tandem(1, [rareq.Gamma(2.5, 0.72)] * 3, capacities=[None, 1, 1], blocking=True)
+    assert sum(rareq.size_servers(line, 0.6, response=20, rng=1, cycles=64).size) == 4
+
+
+def test_buffers_cannot_make_up_for_a_small_shared_one():
+    with pytest.raises(rareq.TooLargeError, match="still gives 0.0246. Raise total_capacity"):
+        rareq.size_buffers(parallel([0.8] * 3, [1] * 3, total_capacity=20), 1e-6)
+
+
+def test_the_nodes_after_a_saturated_one_have_a_long_run():
+    line = tandem(1, [1.3, 1.3], capacities=[None, 1], blocking=True)
+    busy = queue_tail(Overflow(line, 1, nodes=[1]), method="crude", relative_error=0.003, rng=1)
+    assert abs(busy.value - 2 / 3) < 4 * busy.standard_error
 
 
 def test_no_level_is_reached_above_the_shared_buffer():

@@ -155,6 +155,13 @@ cdef inline void free_server(Simulation *sim, Py_ssize_t place) noexcept nogil:
         serve(sim, place, leave_line(sim, sim.lines + place, sim.lines[place].first) if node.is_tracked else NOBODY)
 
 
+cdef void block(Simulation *sim, Py_ssize_t node, Py_ssize_t target, int customer) noexcept nogil:
+    """Keep a served customer on its server. One who was only counted is followed from here on."""
+    customer = new_customer(sim) if customer == NOBODY else customer
+    sim.customers[customer].node = <int>node
+    join_line(sim, sim.lines + sim.model.size + target, customer)
+
+
 cdef void unblock(Simulation *sim, Py_ssize_t node) noexcept nogil:
     """Give a place that has come free to the longest blocked, and so on upstream."""
     cdef Line *blocked = sim.lines + sim.model.size
@@ -252,7 +259,7 @@ cdef inline bint ring(Simulation *sim, const Clock *clock) noexcept nogil:
     else:
         target = draw_route(sim, source).target
         if sim.model.blocks and target != source and sim.counts[target] >= sim.model.nodes[target].capacity:
-            join_line(sim, sim.lines + size + target, clock.customer)
+            block(sim, source, target, clock.customer)
             return True
         free_server(sim, source)
         join(sim, target, clock.customer)

@@ -33,7 +33,8 @@ cdef class TableReader(Arrays):
         # The lines follow the counts, and are not copied if they stay empty.
         self.sim.counts = self.integers(np.zeros(3 * model.size + 1))
         self.sim.lines = <Line *>(self.sim.counts + model.size + 1)
-        self.fixed_bytes = 8 * (model.size + 1 + 2 * model.size * bool(layout.nodes["is_tracked"].any()))
+        has_lines = bool(layout.blocks or layout.nodes["is_tracked"].any())
+        self.fixed_bytes = 8 * (model.size + 1 + 2 * model.size * has_lines)
 
     cdef read_guide(self, table, cumulants):
         cdef Guide *guide = &self.guide

@@ -171,8 +171,9 @@ def _nodes(model: Model, cycle: Cycle, has_patience: Flags) -> np.ndarray:
     inside["has_patience"], blocks = has_patience, blocking_links(model)
     inside["counts_waits"] = delay.waiting_at if delay and delay.waiting_at is not None else False
     inside["is_tracked"] = has_patience | inside["counts_waits"] | (delay is not None and delay.waiting_at is None)
-    inside["is_tracked"] |= blocks.any(axis=1)
-    inside["is_clocked"] = inside["is_tracked"] | blocks.any(axis=0) | ~_is_uniformized(model, servers)
+    inside["is_clocked"] = (
+        inside["is_tracked"] | blocks.any(axis=0) | blocks.any(axis=1) | ~_is_uniformized(model, servers)
+    )
     return nodes
 
 

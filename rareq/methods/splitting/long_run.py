@@ -93,12 +93,16 @@ class LongRun:
             return None
         return earning, plain_job(model, replace(period, rewards=Rewards(per_time=1.0)))
 
+    def require_stable(self) -> None:
+        """Refuse a target whose count grows without end on a plain path."""
+        self.typical.extend(math.inf)
+        if (growing := self.typical.backlogged & self.cycle.target.in_level).any():
+            raise self.typical.traffic.endless_growth(growing)
+
     def replication(self) -> Cycle:
         """Return the cycle with a start that is soon forgotten, and the warm-up for that."""
+        self.require_stable()
         typical = self.typical
-        typical.extend(math.inf)
-        if (growing := typical.backlogged & self.cycle.target.in_level).any():
-            raise typical.traffic.endless_growth(growing)
         # Clocks that all start at once could stay in step for ever, so only a Markov model skips its way up from empty.
         start = typical.median if has_only(self.model, MARKOV) else typical.cycle.start
         return replace(self.cycle, start=start, warm_up=self.warm_up, phase_law=phase_law(self.model, self.cycle.phase))

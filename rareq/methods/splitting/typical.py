@@ -8,6 +8,7 @@ import numpy as np
 from rareq.arrays import Flags, Floats, Ints
 from rareq.engine.general._loop import GeneralLoop
 from rareq.methods.splitting.plain import plain_job, run_to
+from rareq.model.customers import most_in_all
 from rareq.model.cycle import Cycle
 from rareq.model.modulated import Model
 from rareq.run.run import Run
@@ -42,7 +43,7 @@ class TypicalStates:
         # An overloaded buffer is mostly full, and may take long to get so.
         # It is left to fill by itself where it shares its room, or its customers give up.
         self._full = (np.minimum(traffic.capacity, BACKLOG) * ~traffic.is_impatient).astype(np.int64)
-        self._full *= not model.total_capacity
+        self._full *= most_in_all(model) == math.inf
         self._begin(replace(cycle, start=self._full * ((traffic.loads > CRITICAL) & traffic.is_exact)))
         self.correlation_time, self.is_settled = math.inf, False
 

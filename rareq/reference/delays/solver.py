@@ -7,12 +7,14 @@ import numpy as np
 
 from rareq.arrays import Floats
 from rareq.clock import Clock
-from rareq.errors import ModelError, TooLargeError
+from rareq.errors import NoLongRunError, TooLargeError
+from rareq.model.customers import leaving_rates
 from rareq.model.cycle import Cycle, OverflowSet
 from rareq.model.delay import Delay
 from rareq.model.features import ABANDONMENT, BATCHES, BLOCKING, MARKOV, STAGES, TOTAL_CAPACITY, unsupported
-from rareq.model.modulated import Model, joins_shortest, phases_of
+from rareq.model.modulated import Model, phases_of
 from rareq.model.nodes import capacities_of, label
+from rareq.model.structure import admits_jointly
 from rareq.reference import truncation
 from rareq.reference.cost import MAX_SECONDS, Budget
 from rareq.reference.delays.absorption import Absorption, most_steps, step_seconds
@@ -149,19 +151,13 @@ class _Truncated:
 def _require_stable(space: Space, node: int, states: Any, log_law: Floats, turned_away: float) -> None:
     """Refuse a node whose truncation turns more customers away than its idle servers could serve."""
     model, law = space.model, np.exp(log_law)
-    if (
-        space.loads[node] < 1
-        or model.total_capacity
-        or joins_shortest(model)
-        or model.abandonment[node]
-        or model.capacities[node]
-    ):
+    if space.loads[node] < 1 or admits_jointly(model) or leaving_rates(model)[node] or model.capacities[node]:
         return
     rates = np.array([network.service_rates[node] for network in phases_of(model)])[states[:, model.size]]
     servers = model.servers[node]
     load = (law @ (np.minimum(states[:, node], servers) * rates) + turned_away) / (servers * law @ rates)
     if load > 1.001:
-        raise ModelError(
+        raise NoLongRunError(
             f"There is no long run to ask about: {label(model.names, node)} has no capacity and is overloaded, with "
             f"a load of about {load:.3g}. Give it a capacity, or more servers."
         )
