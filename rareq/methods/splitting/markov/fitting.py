@@ -27,8 +27,9 @@ MOST_PHASES = 24
 """Up to this many phases get a weight each, which is a tenth of the parameters."""
 MOST_ENTRIES = 400_000
 """States times moves times terms. It keeps a sweep to about the cost of a pilot run."""
-STIFFNESS = 0.2
-"""The ridge penalty, which holds back a correction that the sample says little about. A rule of thumb."""
+STIFFNESS = 0.03
+"""The ridge penalty, which holds back a correction that the sample says little about. A rule of thumb: anything
+from 0.004 to 0.05 did about as well on networks of three to eight nodes, and 0.2 took a quarter longer."""
 SWEEPS = 5
 """Levenberg-Marquardt steps. The residuals are nearly linear, and the next round of pilots fits again."""
 
