@@ -23,10 +23,10 @@ class GeneralLoop:
         """Return the time, the counts, the phase and the reward of a plain path so far."""
     def features(self) -> Floats:
         """Return the path's raw log g, progress and highest rung, for each way."""
-    def launched(self) -> tuple[Floats, int, int]:
-        """Return sums by way, the number of looks, and the number of launches that were cut short.
+    def launched(self) -> tuple[Floats, int, int, float]:
+        """Return sums by way, the looks, the launches that were cut short, and those that a `Nearness` called for.
 
-        The sums are of launches, of their results over the guess, of the squares of those, and of their moves.
+        The sums are of nominal launches, of their results over the guess, of the squares of those, and of their moves.
         """
     def chain(self) -> tuple[np.ndarray, np.ndarray]:
         """Return a pilot's cells and edges."""

@@ -6,18 +6,17 @@ so that weight * h stays near 1, where h is its cell's guess at the reward to co
 
 import numpy as np
 
+from rareq.engine.general.aliases import packed_aliases
 from rareq.engine.general.clocks import EDGES
 from rareq.engine.general.guide import EDGE, EDGES_PER_CELL, SPARE_EDGES
-from rareq.engine.jackson.sparse import alias_tables
 
 from libc.math cimport INFINITY, M_LN2, exp, expm1, floor, log, sqrt
-from libc.stdint cimport int64_t, uint64_t
+from libc.stdint cimport INT64_MAX, int64_t, uint64_t
 from libc.stdlib cimport free
 from libc.string cimport memcpy, memset
 
 from rareq.engine.bins cimport Slot as Numbered, slot_of
 from rareq.engine.cycle cimport Protocol, protocol_of
-from rareq.engine.jackson.sparse cimport Slot, draw_destination
 from rareq.engine.memory cimport address
 from rareq.engine.stack cimport Buffer, Stack, peek, pop, push, reserve
 from rareq.engine.stream cimport Stream, next_bits, open_stream, uniform
@@ -32,6 +31,7 @@ include "bursts.pxi"
 include "guide.pxi"
 include "reader.pxi"
 include "windows.pxi"
+include "ways.pxi"
 include "copies.pxi"
 
 
@@ -55,7 +55,9 @@ cdef class GeneralLoop(Copies):
         if tables.guide is not None:
             self.read_guide(tables.guide, tables.regimes.clocks.cumulants)
             self.read_cells(tables.guide, room)
-            self.is_guided, self.launches, self.gap = not surveys, tables.launches, tables.gap
+            self.read_ways(tables.guide, tables.glances)
+            self.is_guided = not surveys
+            self.launches, self.gap = tables.launches * tables.glances, tables.gap / tables.glances
             self.by_way = np.zeros((self.guide.way_count, 4))
         if not make_room(&self.sim, tables.layout.first_clocks):
             raise MemoryError
@@ -111,7 +113,7 @@ cdef class GeneralLoop(Copies):
         return np.array(rows)
 
     def launched(self):
-        return np.array(self.by_way), self.looks, self.cuts
+        return np.array(self.by_way), self.looks, self.cuts, self.rate_sum
 
     def take_climb(self):
         if not self.kept.used or (self.in_cycle and not (self.running and self.sim.marks.role == TRUNK)):

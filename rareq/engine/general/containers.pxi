@@ -20,18 +20,32 @@ cdef bint make_room(Simulation *sim, Py_ssize_t more) noexcept nogil:
     return fits
 
 
-cdef inline void set_key(Simulation *sim, Py_ssize_t place, double due) noexcept nogil:
+cdef inline int64_t key_of(const Simulation *sim, Py_ssize_t place, double due) noexcept nogil:
+    return (bits_of(due) & -sim.leaves) | place
+
+
+cdef inline int64_t replace_key(Simulation *sim, Py_ssize_t place, int64_t key) noexcept nogil:
+    """Return the least of the other keys, which does not have to wait for the new one."""
     cdef int64_t *keys = sim.keys
-    cdef int64_t key = (bits_of(due) & -sim.leaves) | place
+    cdef int64_t least = INT64_MAX
     place += sim.leaves
+    keys[place] = key
     while place > 1:
-        keys[place] = key
-        key, place = min(key, keys[place ^ 1]), place >> 1
-    keys[1] = key
+        least, place = min(least, keys[place ^ 1]), place >> 1
+        keys[place] = min(least, key)
+    return least
 
 
 cdef inline double first_due(const Simulation *sim) noexcept nogil:
     return sim.clocks[sim.keys[1] & (sim.leaves - 1)].due
+
+
+cdef inline double second_due(const Simulation *sim) noexcept nogil:
+    cdef int64_t least = INT64_MAX
+    cdef Py_ssize_t place = sim.leaves + (sim.keys[1] & (sim.leaves - 1))
+    while place > 1:
+        least, place = min(least, sim.keys[place ^ 1]), place >> 1
+    return sim.clocks[least & (sim.leaves - 1)].due if least < bits_of(INFINITY) else INFINITY
 
 
 cdef inline bint is_void(const Simulation *sim, const Clock *clock) noexcept nogil:
@@ -54,7 +68,8 @@ cdef void rebuild_tournament(Simulation *sim) noexcept nogil:
         keys[k] = min(keys[2 * k], keys[2 * k + 1])
 
 
-cdef inline void push_clock(Simulation *sim, Clock clock) noexcept nogil:
+cdef inline int64_t push_clock(Simulation *sim, Clock clock) noexcept nogil:
+    """Return its key."""
     if sim.marks.free_clock == NOBODY and sim.marks.clocks == sim.leaves:
         rebuild_tournament(sim)
     cdef Py_ssize_t place = sim.marks.free_clock
@@ -63,7 +78,8 @@ cdef inline void push_clock(Simulation *sim, Clock clock) noexcept nogil:
     else:
         sim.marks.free_clock = sim.clocks[place].customer
     sim.clocks[place] = clock
-    set_key(sim, place, clock.due)
+    replace_key(sim, place, key_of(sim, place, clock.due))
+    return key_of(sim, place, clock.due)
 
 
 cdef inline Clock pop_clock(Simulation *sim) noexcept nogil:
@@ -71,7 +87,7 @@ cdef inline Clock pop_clock(Simulation *sim) noexcept nogil:
     cdef Clock first = sim.clocks[place]
     sim.clocks[place].due, sim.clocks[place].source = INFINITY, NOBODY
     sim.clocks[place].customer, sim.marks.free_clock = sim.marks.free_clock, <int>place
-    set_key(sim, place, INFINITY)
+    replace_key(sim, place, key_of(sim, place, INFINITY))
     return first
 
 

@@ -6,7 +6,7 @@ cdef enum:  # A path's roles. Only those from PLAIN on earn.
 cdef double MOST_COPIES = 16  # At one look. The next one goes on with a larger split.
 
 
-cdef class Copies(Windows):
+cdef class Copies(WayChoice):
     cdef Stack stack
     cdef Buffer rows, kept  # The time, the phase and the counts after each move; and those of the path that was kept.
     cdef double[:, ::1] by_way  # Launches, and the sums of their results, of the squares, and of their moves.
@@ -19,16 +19,18 @@ cdef class Copies(Windows):
         """Draw a way, and go on as a guided path. A trunk waits on the stack, or goes on if it is not typical."""
         cdef Marks *marks = &self.sim.marks
         cdef bint is_trunk = marks.role == TRUNK
-        self.launch_way = marks.way = draw_destination(self.guide.way_slots, self.guide.way_count, &self.sim.stream)
+        self.launch_way = marks.way = self.draw_way(&marks.log_chance)
+        self.by_way[max(marks.way, 0), 0] += 1 / self.glances
+        if marks.way < 0:
+            return True
         cdef const Way *way = self.guide.ways + marks.way
         cdef Features seen = features_of(&self.sim, &self.guide, way)
-        self.by_way[marks.way, 0] += 1
         self.stack.copies = 0
         if is_trunk and not (is_typical(way, &seen) and self.save(1)):
             return True
         self.in_launch, self.launched_at, self.log_launch = True, self.sim.moves, -INFINITY
         marks.role, self.sim.own_node, marks.earned, marks.last_exit = GUIDED, way.node, 0, -INFINITY
-        marks.log_weight, marks.log_h = -way.log_chance, way.log_chance
+        marks.log_weight, marks.log_h = -marks.log_chance, way.log_chance + self.log_boost
         marks.raw = way.raw_limit if is_trunk else seen.raw
         self.locate(way, &seen)
         if self.learns and marks.cell >= 0:
@@ -91,8 +93,9 @@ cdef class Copies(Windows):
         self.settle()
         self.locate(way, &seen)
         marks.looks += 1
-        if self.guide.thinning and not marks.looks % 4:
-            marks.log_thinning = -0.5 * log(1 + self.guide.thinning * <double>marks.looks)
+        cdef double excess = max(<double>(self.sim.moves - self.launched_at) / way.budget, 1)
+        if excess > 1 or (self.guide.thinning and not marks.looks % 4):
+            marks.log_thinning = -0.5 * log(1 + self.guide.thinning * <double>marks.looks) - 2 * log(excess)
         if worth:
             self.note_edge(before, worth * exp(min(change + marks.log_h, 50)))
         if self.sim.moves - self.launched_at + self.stack.copies > self.most_moves:
@@ -116,7 +119,7 @@ cdef class Copies(Windows):
         if tilt != marks.tilt:
             marks.tilt = tilt
             enter_regime(&self.sim)
-        cdef double least = max(self.log_least + marks.log_thinning, way.log_chance)
+        cdef double least = max(self.log_least + marks.log_thinning, marks.log_chance)
         cdef double log_worth = marks.log_weight + max(self.log_spare + marks.log_thinning, least)
         if log_worth < -M_LN2:
             marks.log_weight -= log_worth

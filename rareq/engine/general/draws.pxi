@@ -1,4 +1,4 @@
-# Drawing a time from the tables of `laws.py`, afresh or given that it has lasted so long.
+# Drawing an outcome from the tables of `aliases.py`, and a time from those of `laws.py`, afresh or given its age.
 
 cdef enum:  # As in `laws.py`.
     FIXED, EXPONENTIAL, LADDER, ATOMS
@@ -7,6 +7,7 @@ cdef enum:
     MEDIAN = 32 * 32  # Its place in a ladder.
     TOP = MEDIAN + 128 * 32
     BOUNDS = 256
+    ALIAS_BITS = 24
     STEP_BITS = 47  # Of a double's 52 bits of fraction, the first five number the step within a rung.
 
 
@@ -19,6 +20,18 @@ cdef inline int64_t bits_of(double value) noexcept nogil:
     cdef int64_t bits
     memcpy(&bits, &value, 8)
     return bits
+
+
+cdef inline double from_bits(int64_t bits) noexcept nogil:
+    cdef double value
+    memcpy(&value, &bits, 8)
+    return value
+
+
+cdef inline int64_t pick(const uint64_t *slots, int64_t count, Stream *stream) noexcept nogil:
+    cdef uint64_t point = (next_bits(stream) >> ALIAS_BITS) * <uint64_t>count, low = (1 << ALIAS_BITS) - 1
+    cdef int64_t own = <int64_t>(point >> (64 - ALIAS_BITS))
+    return own + ((<int64_t>(slots[own] & low) - own) & -<int64_t>((point << ALIAS_BITS | low) >= slots[own]))
 
 
 cdef double LAYER_WIDTHS[257]
@@ -55,9 +68,10 @@ cdef inline double exponential(Stream *stream) noexcept nogil:
 
 cdef inline double on_ladder(const double *times, double chance) noexcept nogil:
     """Return the time that is exceeded with this chance. The bits of a double hold its rung, step and fraction."""
-    cdef int64_t way = 1 - 2 * (chance > 0.5)
-    cdef int64_t place = bits_of(0.5) - bits_of(min(chance, 1 - chance))
-    cdef int64_t steps = min(place >> STEP_BITS, (MEDIAN if way < 0 else TOP - MEDIAN) - 1)
+    cdef int64_t gap = bits_of(1 - chance) - bits_of(chance)
+    cdef int64_t is_short = -<int64_t>(<uint64_t>gap >> 63)  # A mask, as compilers would make a comparison a branch.
+    cdef int64_t way = is_short | 1, place = bits_of(0.5) - bits_of(chance) - (gap & is_short)
+    cdef int64_t steps = min(place >> STEP_BITS, TOP - MEDIAN - 1 + ((2 * MEDIAN - TOP) & is_short))
     cdef double fraction = <double>(place & ((<int64_t>1 << STEP_BITS) - 1)) * (1.0 / (<int64_t>1 << STEP_BITS))
     times += MEDIAN + way * steps
     return times[0] + fraction * (times[way] - times[0])
@@ -74,18 +88,18 @@ cdef inline double time_at(const Law *law, const double *values, double chance) 
     cdef int64_t k
     values += law.first
     if law.kind == LADDER:
-        return on_ladder(values, chance) * law.scale
+        return on_ladder(values, chance)
     k = <int64_t>values[2 * law.length + <int64_t>(chance * <double>law.length)]
     while values[law.length + k] < chance:
         k += 1
     return values[k]
 
 
-cdef inline double draw_time(const Law *law, const double *values, Stream *stream) noexcept nogil:
+cdef inline double draw_unscaled(const Law *law, const double *values, Stream *stream) noexcept nogil:
     if law.kind == FIXED:
-        return law.scale
+        return 1
     if law.kind == EXPONENTIAL:
-        return exponential(stream) * law.scale
+        return exponential(stream)
     return time_at(law, values, uniform(stream))
 
 
@@ -108,7 +122,7 @@ cdef inline double draw_beyond(const Law *law, const double *values, double age,
     else:
         chance = table[law.length + max(low, 0)]
     for _ in range(16):
-        time = time_at(law, values, chance * uniform(stream))
+        time = time_at(law, values, chance * uniform(stream)) * law.scale
         if time > age:
             return time
     return -1

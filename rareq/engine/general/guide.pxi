@@ -8,7 +8,7 @@ cdef enum:
 cdef struct Way:
     int64_t node, kind, first_member, members, first_stage, stages
     double level, step, log_chance, raw_width, fineness, raw_limit, progress_limit, rung_limit
-    double top_rung, top_slope, log_ladder, growth
+    double top_rung, top_slope, log_ladder, growth, cost, budget
 
 
 cdef struct Stage:
@@ -43,7 +43,6 @@ cdef struct Edge:
 
 cdef struct Guide:
     const Way *ways
-    const Slot *way_slots
     const int64_t *members
     const Stage *stages
     const double *offsets
@@ -88,7 +87,7 @@ cdef inline double oldest_age(const Simulation *sim, const Way *way) noexcept no
     return sim.marks.now - since
 
 
-cdef inline double nearness(const Simulation *sim) noexcept nogil:
+cdef inline double reached(const Simulation *sim) noexcept nogil:
     """Return how much of a level is reached. Shortest queues fill together, but one may stay high by itself."""
     cdef double most = <double>sim.marks.height / <double>sim.model.needed_height
     cdef Py_ssize_t node
@@ -126,17 +125,23 @@ cdef inline void add_ages(const Simulation *sim, const Guide *guide, Features *s
             seen.rung, seen.rung_source = age.rung, clock.source
 
 
+cdef inline int64_t count_of(const Simulation *sim, const Guide *guide, const Way *way) noexcept nogil:
+    cdef int64_t count = 0
+    cdef Py_ssize_t k
+    for k in range(way.members):
+        count += sim.counts[guide.members[way.first_member + k]]
+    return count
+
+
 cdef inline Features features_of(const Simulation *sim, const Guide *guide, const Way *way) noexcept nogil:
     cdef Features seen = Features(0, 0, 0, 0, 0, 0)
     cdef const Stage *stages = guide.stages + way.first_stage
     cdef Py_ssize_t k, stage = 0, size = sim.model.size
-    cdef int64_t count = 0
-    for k in range(way.members):
-        count += sim.counts[guide.members[way.first_member + k]]
+    cdef int64_t count = count_of(sim, guide, way)
     if sim.protocol.per_late:
         seen.progress = oldest_age(sim, way) / max(sim.model.longest_delay, way.step)
     elif sim.model.joins_shortest and way.node == NOBODY:
-        seen.progress = nearness(sim)
+        seen.progress = reached(sim)
         count = OUTSIDERS if seen.progress >= 1 else count
     else:
         seen.progress = <double>count / way.level
@@ -180,7 +185,7 @@ cdef inline uint64_t cell_code(const Way *way, const Features *seen, int64_t raw
     cdef double coarse = coarseness(way, seen)
     cdef int64_t progress = <int64_t>(way.fineness / min(coarse, 3) * sqrt(min(seen.progress, 1)))
     progress += (bits_of(max(seen.progress, 1)) - bits_of(1)) >> 51
-    cdef uint64_t code = mixed(mixed(way.kind + 1, raw_bin), progress + (setting << 16))
+    cdef uint64_t code = mixed(mixed(mixed(0, way.kind), raw_bin), progress + (setting << 16))
     if coarse == 1:
         return code
     if coarse == 2:

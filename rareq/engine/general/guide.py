@@ -8,7 +8,7 @@ from rareq.arrays import Floats, Ints
 
 _WHOLE = ["node", "kind", "first_member", "members", "first_stage", "stages"]
 _REAL = ["level", "step", "log_chance", "raw_width", "fineness", "raw_limit", "progress_limit", "rung_limit"]
-_REAL += ["top_rung", "top_slope", "log_ladder", "growth"]
+_REAL += ["top_rung", "top_slope", "log_ladder", "growth", "cost", "budget"]
 WAY = np.dtype([*((field, "i8") for field in _WHOLE), *((field, "f8") for field in _REAL)])
 """A path follows one way, drawn with its chance, and earns only at its `node`, or anywhere if that is negative.
 
@@ -18,6 +18,9 @@ is *typical* while no feature is above its limit. Ways of one `kind` share their
 long enough to reach the target, and with each further rung its reward doubles `top_slope` times. Whatever the
 cells say, h is no less than exp(log_ladder) * 2 ** rung on the way there. Where long services are drawn at once, the
 top rung is 0, and that bound is exp(log_ladder) for a customer who is sure to be late.
+
+Log g rises by about `cost` on the whole way. Once a launch has made n times its `budget` of moves, its windows are
+those for h / n ** 2, so that it cannot explode where the cells are wrong.
 """
 AGING = np.dtype([("row", "i8"), ("per_time", "f8"), ("horizon", "f8")])
 AGE_BINS = 192
@@ -34,6 +37,17 @@ EDGE = np.dtype([("origin", "i8"), ("target", "i8"), ("flow", "f8")])
 """The sum of weight * h after the steps from one cell to another."""
 EDGES_PER_CELL, SPARE_EDGES = 12, 20
 """There is room for the first figure, and for the second more for each cell that earlier rounds have found."""
+
+
+class Nearness(NamedTuple):
+    """How a trunk picks its moments to launch, where the typical set is so wide that most of it is far from its edge.
+
+    With d the distance in log g to a way's nearer limit, its launches come at `boost` * exp(-2 * min(d, `farthest`))
+    times their nominal rate, and weigh so much less. The distance leaves the clocks out, and takes the first stage.
+    """
+
+    boost: float
+    farthest: float
 
 
 class Guide(NamedTuple):
@@ -57,6 +71,7 @@ class Guide(NamedTuple):
     thinning: float  # After n looks, a path's windows are those for h / sqrt(1 + thinning * n).
     log_guess: float  # At the mean result of a launch.
     cells: np.ndarray = np.zeros(0, CELL)
+    nearness: Nearness | None = None
 
 
 def bin_ages() -> Floats:

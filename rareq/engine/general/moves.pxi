@@ -48,7 +48,9 @@ cdef void enter_regime(Simulation *sim) noexcept nogil:
     cdef const Model *model = &sim.model
     cdef Py_ssize_t node, row = sim.marks.tilt * model.phases + sim.marks.phase
     sim.regime.laws = model.laws + sim.marks.phase * 3 * model.size
-    sim.regime.slots, sim.regime.moves = model.slots + row * model.all_moves, model.moves + row * model.all_moves
+    sim.regime.moves = model.moves + sim.marks.phase * model.all_moves
+    sim.regime.slots = model.slots + row * model.all_moves
+    sim.regime.log_ratios = model.log_ratios + row * model.all_moves
     sim.regime.first_bands = model.first_bands + sim.marks.tilt * 3 * model.size
     sim.regime.drifts = model.drifts + row * (model.size + 2)
     sim.regime.gap, sim.marks.drift = sim.regime.drifts[model.size + 1], 0
@@ -58,17 +60,22 @@ cdef void enter_regime(Simulation *sim) noexcept nogil:
     sim.marks.next_point = sim.marks.now + exponential(&sim.stream) * sim.regime.gap
 
 
-cdef double tilted_time(Simulation *sim, const Law *law, int64_t first) noexcept nogil:
-    cdef Py_ssize_t band = draw_destination(sim.model.band_slots + first, sim.model.bands, &sim.stream)
+cdef inline double next_time(const Simulation *sim, Py_ssize_t source, Stream *stream, double *rise) noexcept nogil:
+    """Draw the time of a new clock, and add its log likelihood ratio to `rise`."""
+    cdef const Law *law = sim.regime.laws + source
+    cdef int64_t first = sim.regime.first_bands[source]
+    cdef double time = sim.spares[source]
+    if first < 0:
+        sim.spares[source] = draw_unscaled(law, sim.model.values, stream)
+        return time * law.scale
+    cdef Py_ssize_t band = pick(sim.model.band_slots + first, sim.model.bands, stream)
     cdef const double *edges = sim.model.band_edges + band
-    sim.marks.rise += sim.model.band_ratios[first + band]
-    return time_at(law, sim.model.values, edges[1] + uniform(&sim.stream) * (edges[0] - edges[1]))
+    rise[0] += sim.model.band_ratios[first + band]
+    return time_at(law, sim.model.values, edges[1] + uniform(stream) * (edges[0] - edges[1])) * law.scale
 
 
 cdef inline void start_clock(Simulation *sim, Py_ssize_t source, int customer) noexcept nogil:
-    cdef const Law *law = sim.regime.laws + source
-    cdef int64_t first = sim.regime.first_bands[source]
-    cdef double time = draw_time(law, sim.model.values, &sim.stream) if first < 0 else tilted_time(sim, law, first)
+    cdef double time = next_time(sim, source, &sim.stream, &sim.marks.rise)
     cdef double now = sim.marks.now
     cdef int64_t ticket = 0 if customer == NOBODY else sim.customers[customer].ticket
     push_clock(sim, Clock(now + time, now, <int>source, customer, ticket))
@@ -89,7 +96,7 @@ cdef void redraw(Simulation *sim, bint is_thorough) noexcept nogil:
             clock.due = sim.marks.now + exponential(&sim.stream) * law.scale
         elif is_thorough and law.kind != FIXED and sim.regime.first_bands[clock.source] == HIDDEN:
             if sim.marks.now == clock.began:  # It may yet be of length 0.
-                time = draw_time(law, sim.model.values, &sim.stream)
+                time = draw_unscaled(law, sim.model.values, &sim.stream) * law.scale
             else:
                 time = draw_beyond(law, sim.model.values, sim.marks.now - clock.began, &sim.stream)
             if time >= 0:
@@ -203,11 +210,12 @@ cdef void admit(Simulation *sim, const Move *move) noexcept nogil:
 
 cdef inline bint fire(Simulation *sim) noexcept nogil:
     """Make the move of a point of the Poisson stream, and return whether there was one."""
-    cdef const Move *move = sim.regime.moves + draw_destination(sim.regime.slots, sim.model.poisson_moves, &sim.stream)
+    cdef int64_t route = pick(sim.regime.slots, sim.model.poisson_moves, &sim.stream)
+    cdef const Move *move = sim.regime.moves + route
     sim.marks.next_point += exponential(&sim.stream) * sim.regime.gap
     if sim.counts[move.origin] <= (<int64_t>(uniform(&sim.stream) * move.servers) if move.servers > 1 else 0):
         return False
-    sim.marks.rise += move.log_ratio
+    sim.marks.rise += sim.regime.log_ratios[route]
     if not move.amount:
         add(sim, move.origin, -1)
         join(sim, move.target, NOBODY)
@@ -221,11 +229,14 @@ cdef inline bint fire(Simulation *sim) noexcept nogil:
     return True
 
 
-cdef inline const Move *draw_route(Simulation *sim, Py_ssize_t source) noexcept nogil:
+cdef inline int64_t route_of(const Simulation *sim, Py_ssize_t source, Stream *stream) noexcept nogil:
     cdef int64_t route = sim.model.first_route[source], count = sim.model.first_route[source + 1] - route
-    if count > 1:
-        route = draw_destination(sim.regime.slots + route, count, &sim.stream)
-    sim.marks.rise += sim.regime.moves[route].log_ratio
+    return route + pick(sim.regime.slots + route, count, stream) if sim.model.has_choices else route
+
+
+cdef inline const Move *draw_route(Simulation *sim, Py_ssize_t source) noexcept nogil:
+    cdef int64_t route = route_of(sim, source, &sim.stream)
+    sim.marks.rise += sim.regime.log_ratios[route]
     return sim.regime.moves + route
 
 
@@ -280,7 +291,7 @@ cdef bint ring_together(Simulation *sim, Clock first) noexcept nogil:
         return False
     cdef Clock *due = <Clock *>sim.tie_buffer.data
     due[0] = first
-    while is_tied(sim, &first):
+    while is_tied(sim, &first, first_due(sim)):
         count += 1
         due[count] = pop_clock(sim)
     count += 1
@@ -312,9 +323,9 @@ cdef bint ring_together(Simulation *sim, Clock first) noexcept nogil:
     return True
 
 
-cdef inline bint is_tied(const Simulation *sim, const Clock *clock) noexcept nogil:
+cdef inline bint is_tied(const Simulation *sim, const Clock *clock, double due) noexcept nogil:
     """Times that differ by rounding alone, as 0.1 + 0.2 and 0.3 do, end together."""
-    return first_due(sim) - clock.due <= sim.model.tolerance + 1e-13 * (clock.due - clock.began)
+    return due - clock.due <= sim.model.tolerance + 1e-13 * (clock.due - clock.began)
 
 
 cdef void move_origin(Simulation *sim) noexcept nogil:
@@ -344,7 +355,14 @@ cdef Outcome run(Simulation *sim, int64_t *budget) noexcept nogil:
     cdef Clock clock
     cdef double time
     cdef int64_t watched
-    while budget[0] > 0:
+    while True:
+        if sim.model.has_poisson_bursts and not marks.in_target:
+            poisson_burst(sim, budget)
+        elif sim.model.has_clocked_bursts and not marks.in_target:
+            while clocked_burst(sim, budget):
+                pass
+        if budget[0] <= 0:
+            return PAUSED
         budget[0] -= 1
         time = max(min(marks.next_point, first_due(sim)), marks.now)
         if time >= marks.until:
@@ -365,7 +383,7 @@ cdef Outcome run(Simulation *sim, int64_t *budget) noexcept nogil:
             sim.moves += fire(sim)
         else:
             clock = pop_clock(sim)
-            if not (sim.model.has_atoms and is_tied(sim, &clock)):
+            if not (sim.model.has_atoms and is_tied(sim, &clock, first_due(sim))):
                 sim.moves += ring(sim, &clock)
             elif not ring_together(sim, clock):
                 return OUT_OF_MEMORY
@@ -376,6 +394,3 @@ cdef Outcome run(Simulation *sim, int64_t *budget) noexcept nogil:
             marks.last_exit = marks.now
         if (watched and not marks.until_empty) or marks.emptied:
             return EMPTIED
-        if sim.model.has_bursts and not marks.in_target:
-            burst(sim, budget)
-    return PAUSED

@@ -8,6 +8,7 @@ cdef class TableReader(Arrays):
 
     cdef read_model(self, layout, regimes):
         cdef Model *model = &self.sim.model
+        cdef Py_ssize_t k
         cycle = layout.cycle
         self.sim.protocol = protocol_of(cycle)
         model.size, model.phases = len(layout.nodes) - 1, len(layout.laws.rows)
@@ -15,21 +16,27 @@ cdef class TableReader(Arrays):
         model.nodes = <const Node *>self.held(layout.nodes, None)
         model.laws, model.values = <const Law *>self.held(layout.laws.rows, None), self.reals(layout.laws.values)
         model.first_route = self.integers(layout.transitions.first_route)
-        model.slots = <const Slot *>self.held(regimes.slots, None)
-        model.moves, model.drifts = <const Move *>self.held(regimes.moves, None), self.reals(regimes.drifts)
+        model.slots = <const uint64_t *>self.held(regimes.slots, None)
+        model.moves = <const Move *>self.held(layout.transitions.moves, None)
+        model.log_ratios, model.drifts = self.reals(regimes.log_ratios), self.reals(regimes.drifts)
         firsts, slots, log_ratios, _ = regimes.clocks
         model.first_bands, model.band_ratios = self.integers(firsts), self.reals(log_ratios)
-        model.band_slots = <const Slot *>self.held(slots, None)
+        model.band_slots = <const uint64_t *>self.held(slots, None)
         model.band_edges, model.bands = self.reals(EDGES), len(EDGES) - 1
         model.needed_height, model.total_capacity, model.margin = layout.needed_height, layout.shared, layout.margin
         model.horizon, model.tolerance = layout.horizon, 1e-14 * layout.horizon
         model.joins_shortest, model.has_deadline = layout.joins_shortest, layout.has_deadline
         model.blocks, model.has_atoms = layout.blocks, layout.has_atoms
-        model.phases_change_clocks, model.has_bursts = layout.phases_change_clocks, layout.has_bursts
+        model.phases_change_clocks = layout.phases_change_clocks
+        model.has_poisson_bursts, model.has_clocked_bursts = layout.has_poisson_bursts, layout.has_clocked_bursts
+        model.has_choices = np.diff(layout.transitions.first_route).max() > 1
         model.longest_delay = cycle.delay.time + model.tolerance * model.has_atoms if cycle.delay else INFINITY
         model.counts_responses = cycle.delay is not None and cycle.delay.waiting_at is None
         self.first_phase = cycle.phase
         self.phase_chances = NULL if cycle.phase_law is None else self.reals(cycle.phase_law)
+        self.sim.spares = self.reals(np.zeros(3 * model.size))
+        for k in range(3 * model.size):
+            self.sim.spares[k] = draw_unscaled(model.laws + k, model.values, &self.sim.stream)
         # The lines follow the counts, and are not copied if they stay empty.
         self.sim.counts = self.integers(np.zeros(3 * model.size + 1))
         self.sim.lines = <Line *>(self.sim.counts + model.size + 1)
@@ -39,9 +46,6 @@ cdef class TableReader(Arrays):
     cdef read_guide(self, table, cumulants):
         cdef Guide *guide = &self.guide
         guide.ways, guide.way_count = <const Way *>self.held(table.ways, None), len(table.ways)
-        chances = np.exp(table.ways["log_chance"])
-        slots = alias_tables(chances, np.arange(len(chances)), np.array([0, len(chances)]))
-        guide.way_slots = <const Slot *>self.held(slots, None)
         guide.members, guide.stages = self.integers(table.members), <const Stage *>self.integers(table.stages)
         guide.offsets, guide.thetas = self.reals(table.offsets), self.reals(table.thetas)
         guide.age_tilts, guide.ages = self.reals(table.age_tilts), <const Age *>self.reals(table.ages)

@@ -17,7 +17,6 @@ cdef struct Node:
 
 
 cdef struct Move:
-    double log_ratio  # Of the true rate, or chance, to the tilted one.
     int origin, target
     int amount  # Customers who come from outside and have to be looked at one by one; else 0, or SWITCH.
     int servers
@@ -30,23 +29,26 @@ cdef struct Model:
     const Law *laws
     const double *values
     const int64_t *first_route
-    const Slot *slots
+    const uint64_t *slots
     const Move *moves
+    const double *log_ratios
     const double *drifts
     const int64_t *first_bands
-    const Slot *band_slots
+    const uint64_t *band_slots
     const double *band_ratios
     const double *band_edges
     Py_ssize_t bands
     int64_t needed_height, total_capacity
     double longest_delay, horizon, tolerance
-    bint joins_shortest, has_deadline, blocks, has_atoms, counts_responses, phases_change_clocks, has_bursts
+    bint joins_shortest, has_deadline, blocks, has_atoms, counts_responses, phases_change_clocks
+    bint has_choices, has_poisson_bursts, has_clocked_bursts
 
 
 cdef struct Regime:  # The rows of the tables for one tilt and one phase.
     const Law *laws
-    const Slot *slots
+    const uint64_t *slots
     const Move *moves
+    const double *log_ratios
     const double *drifts  # For each busy server; then for the outside; and then the mean time between Poisson points.
     const int64_t *first_bands
     double gap
@@ -75,7 +77,7 @@ cdef struct Marks:  # The part of a path that has a fixed size. Its times are co
     double origin, now, next_point, until, last_exit
     # Since the path was last settled: its reward, and its log likelihood ratio, which grows at the rate `drift`.
     double earned, rise, drift, settled_at
-    double log_weight, raw, log_h, log_thinning
+    double log_weight, raw, log_h, log_thinning, log_chance
     double end  # Of the window, from the start.
     int64_t height, until_empty, tickets, noted, launches, looks
     Py_ssize_t phase, tilt, way, cell, clocks, customers
@@ -87,6 +89,9 @@ cdef struct Simulation:
     Marks marks
     Regime regime
     Stream stream
+    # For each source, its next untilted time. Nothing looks at it before it is used, so copies need not save it, and a
+    # move need not wait for a draw.
+    double *spares
     int64_t *counts
     Line *lines  # Of those who wait at each node, and then of those who are blocked for a place in it.
     Clock *clocks

@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from rareq.arrays import Flags, Floats, Ints
+from rareq.engine.general.aliases import packed_aliases
 from rareq.engine.general.clocks import ClockTilts
 from rareq.engine.general.guide import Guide
 from rareq.engine.general.laws import Kind, Laws
-from rareq.engine.jackson.sparse import UNBOUNDED, alias_tables, whole
+from rareq.engine.jackson.sparse import UNBOUNDED, whole
 from rareq.errors import TooLargeError, UnsupportedError
 from rareq.model.cycle import Cycle
 from rareq.model.deadline import DeadlineTandem
@@ -29,7 +30,7 @@ by more than splitting can make up for afterwards."""
 SWITCH, WHEN_FULL, WHEN_IMPATIENT = -1, 1, 2
 _NODE_FIELDS = "servers capacity floor span until_empty counted_losses is_clocked is_tracked has_patience counts_waits"
 NODE = np.dtype([(field, "i8") for field in [*_NODE_FIELDS.split(), "start"]])
-MOVE = np.dtype([("log_ratio", "f8"), ("origin", "i4"), ("target", "i4"), ("amount", "i4"), ("servers", "i4")])
+MOVE = np.dtype([("origin", "i4"), ("target", "i4"), ("amount", "i4"), ("servers", "i4")])
 
 
 class Transitions(NamedTuple):
@@ -45,7 +46,7 @@ class Regimes(NamedTuple):
     """The transitions under each tilt, of which the first is none, in each phase."""
 
     slots: np.ndarray
-    moves: np.ndarray
+    log_ratios: Floats  # Of each true rate, or chance, to the tilted one.
     drifts: Floats  # What the tilt adds to the rate of each busy server, and of the outside; then the stream's gap.
     clocks: ClockTilts
 
@@ -67,7 +68,8 @@ class Layout(NamedTuple):
     blocks: bool
     has_atoms: bool
     phases_change_clocks: bool
-    has_bursts: bool  # Most moves are between nodes without clocks.
+    has_poisson_bursts: bool  # Most moves are between nodes without clocks.
+    has_clocked_bursts: bool  # Most are between nodes that only count their customers.
 
     @classmethod
     def of(cls, model: Model, cycle: Cycle) -> "Layout":
@@ -105,7 +107,9 @@ class Layout(NamedTuple):
             blocks=model.blocking,
             has_atoms=bool(np.isin(laws.rows["kind"][:, has_clock], (Kind.FIXED, Kind.ATOMS)).any()),
             phases_change_clocks=bool((scales != scales[0]).any()),
-            has_bursts=not cycle.until_empty.any() and bool(flows @ nodes["is_clocked"][:-1] < 0.2 * flows.sum()),
+            has_poisson_bursts=not cycle.until_empty.any()
+            and bool(flows @ nodes["is_clocked"][:-1] < 0.2 * flows.sum()),
+            has_clocked_bursts=bool(flows @ nodes["is_tracked"][:-1] < 0.3 * flows.sum()),
         )
 
     def regimes(
@@ -128,9 +132,8 @@ class Layout(NamedTuple):
         totals = np.add.reduceat(tilted, bounds[:-1], axis=-1)
         chances = tilted / np.repeat(np.maximum(totals, 1e-300), np.diff(bounds), axis=-1)
         tilted[..., poisson:] = chances[..., poisson:]
-        table = np.broadcast_to(moves, tilted.shape).copy()
-        table["log_ratio"] = np.log(np.maximum(rates, 1e-300) / np.maximum(tilted, 1e-300))
-        table["log_ratio"][0] = 0  # Whatever rounding made of the chances.
+        log_ratios = np.log(np.maximum(rates, 1e-300) / np.maximum(tilted, 1e-300))
+        log_ratios[0] = 0  # Whatever rounding made of the chances.
 
         rows, width = tilted.shape[0] * tilted.shape[1], tilted.shape[2]
         places = np.arange(rows)[:, None] * (size + 2) + np.tile(moves["origin"][:, :poisson], (len(tilted), 1))
@@ -139,11 +142,11 @@ class Layout(NamedTuple):
         with np.errstate(divide="ignore"):
             drifts[:, -1] = 1 / totals[..., 0].ravel()
         starts = np.append(np.arange(rows)[:, None] * width + bounds[:-1], rows * width)
-        return Regimes(alias_tables(chances.ravel(), np.tile(np.arange(width), rows), starts), table, drifts, clocks)
+        return Regimes(packed_aliases(chances.ravel(), starts), log_ratios, drifts, clocks)
 
     def plain_regimes(self) -> Regimes:
         size = len(self.nodes) - 1
-        clocks = ClockTilts.exponential([], np.zeros((1, 3 * size)), np.zeros(0))
+        clocks = ClockTilts.exponential([], np.zeros((1, 3 * size)), np.zeros(0), np.zeros(0))
         return self.regimes(np.zeros((1, size)), np.zeros((1, len(self.laws.rows))), np.zeros(1), clocks)
 
 
@@ -155,6 +158,7 @@ class GeneralTables(NamedTuple):
     guide: Guide | None = None
     launches: int = 0
     gap: float = 0.0
+    glances: int = 1  # The moments in a gap at which a guide with a `nearness` may launch.
 
 
 def _nodes(model: Model, cycle: Cycle, has_patience: Flags) -> np.ndarray:

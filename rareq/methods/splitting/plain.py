@@ -27,9 +27,8 @@ def move_seconds(model: Model, layout: Layout) -> float:
     network, is_clocked = phases_of(model)[0], layout.nodes["is_clocked"][:-1]
     flows = network.throughputs + 1e-300
     clocked = float(flows @ is_clocked / (flows.sum() + network.arrival_rates.sum()))
-    return 1e-9 * (
-        22 + clocked * (10 + 5 * math.log2(2 + mean_clocks(model, layout))) + model.size * layout.joins_shortest / 2
-    )
+    ringing = (10 + 5 * math.log2(2 + mean_clocks(model, layout))) * (0.4 if layout.has_clocked_bursts else 1)
+    return 1e-9 * (22 + clocked * ringing + model.size * layout.joins_shortest / 2)
 
 
 def mean_clocks(model: Model, layout: Layout) -> float:

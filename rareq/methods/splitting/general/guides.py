@@ -123,7 +123,8 @@ def first_guide(model: Model, cycle: Cycle, check: Callable[[], None], *, tilted
         rows["top_rung"], rows["log_ladder"] = 0, long.costs + math.log(draws.max() / 2)
         clocks = ClockTilts.lengthened(timings, age_tilts, draws, float(long.times[0]))
     else:
-        clocks = ClockTilts.exponential(timings, opened, agings["horizon"])
+        flows = np.append(filling.inflows, filling.law @ [network.arrival_rates for network in phases_of(model)])
+        clocks = ClockTilts.exponential(timings, opened, agings["horizon"], flows)
     regimes = layout.regimes(guide.thetas * tilted, _after_none(factors) * tilted, _after_none(least) * tilted, clocks)
     warnings = (SPREAD,) * (cycle.delay is None and _is_spread_thinly(filling, ways))
     if (frozen := _frozen_nodes(filling, cycle, ways, climbs, shares)).any():
@@ -194,6 +195,7 @@ def _rows(filling: Filling, ways: Ways, climbs: Climbs, steps: Floats) -> np.nda
         stages * np.arange(len(rows)),
     )
     rows["first_member"] = rows["members"].cumsum() - rows["members"]
+    rows["cost"], rows["budget"] = climbs.costs, math.inf
     rows["raw_width"] = np.maximum(np.minimum(climbs.costs, climbs.offsets[:, -1]) / 64, 0.7)
     rows["raw_limit"] = rows["progress_limit"] = rows["rung_limit"] = -math.inf
     kinds = dict[tuple[object, ...], int]()

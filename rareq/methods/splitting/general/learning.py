@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rareq.arrays import Floats
+from rareq.arrays import Flags, Floats
 from rareq.engine.general._loop import GeneralLoop
 from rareq.engine.general.guide import Guide
 from rareq.engine.general.tables import GeneralTables
 from rareq.methods.splitting.general.chain import CoarseChain
-from rareq.methods.splitting.general.guides import FirstGuide, defended
+from rareq.methods.splitting.general.guides import DEFENSIVE, FirstGuide, defended
 from rareq.methods.splitting.plain import ENDLESS_CYCLES
 from rareq.run.run import Run
 
@@ -38,6 +38,11 @@ FEWEST_LAUNCHES = 300
 """A pilot's trunk leaves time for so many, however costly the last round's were."""
 ROOMY_FILL = 500_000
 """Past this size of its factors the chain gets ever fewer new cells, as solving it would soon take seconds."""
+BUDGET, LEAST_BUDGET = 300, 3
+"""In climbs and mean launches. A way whose chance is all due to its share of the answer has the first, as one of its
+launches may carry much of that. One that is only drawn in case it is underrated has the second."""
+PROBING = 0.3
+"""Once the rest is known, this share of a round's launches is for the ways that could matter and have not earned."""
 SLICE = 50_000
 
 
@@ -81,10 +86,12 @@ def tuned(
     allowance = min(seconds, MOST_SECONDS, CLOCK_SHARE * run.clock.max_seconds) / costs.move
     moves, spent, before = min(max(FIRST_ROUND, CLIMBS * climb), allowance / 6), 0.0, np.zeros(5)
     last = Tuned(first.tables, math.inf, climb / 8, climb / 8 * costs.move + costs.look, 0.0)
-    is_about_right, idle = False, 0
+    is_about_right, is_probing, idle = False, False, 0
     for number in itertools.count(1):
         tables = resized(last)
-        tables = tables._replace(gap=min(tables.gap, moves / move_rate / FEWEST_LAUNCHES))
+        assert tables.guide
+        gap = min(tables.gap, moves / move_rate / FEWEST_LAUNCHES)
+        tables = tables._replace(gap=gap, guide=_budgeted(tables.guide, climb + last.moves))
         assert tables.guide
         room = min(NEW_CELLS + len(tables.guide.cells) // 2, MOST_CELLS - len(tables.guide.cells))
         room = max(room // (1 + int(chain.fill / ROOMY_FILL) ** 2), 1)
@@ -92,22 +99,28 @@ def tuned(
         most = moves / 4 + 20 * climb if is_about_right else moves / 100 + 2 * climb
         loop = GeneralLoop(tables, run.next_seed(), ENDLESS_CYCLES, room=room, most_moves=int(most))
         spent += _rehearse(loop, moves, run)
-        by_way, looks, cuts = loop.launched()
+        by_way, looks, cuts, called_for = loop.launched()
         sums = np.append(by_way.sum(axis=0), looks)
         last = _judged(tables, sums + before, costs)
-        is_sound = last.effective >= wanted and not cuts and not _is_open(tables.guide, first.shares, by_way, chain)
+        is_open = _open_ways(tables.guide, first.shares, by_way, chain)
+        is_sound = last.effective >= wanted and not cuts and not is_open.any()
         last = last._replace(is_finished=is_sound and number >= fewest)
         needed = 0 if run.options.cycles else last.cost / run.options.relative_error**2
-        is_ample = number >= AMPLE_ROUNDS or spent * costs.move > SEARCH_SHARE * needed
+        is_ample = not is_probing and (number >= AMPLE_ROUNDS or spent * costs.move > SEARCH_SHARE * needed)
         idle = (idle + 1) * (len(loop.chain()[0]) == len(tables.guide.cells) and not by_way[:, 1].any())
         if (last.is_finished and is_ample) or spent + chain.seconds / costs.move > allowance or idle == IDLE_ROUNDS:
             break
         guide = chain.learned(tables.guide, *loop.chain(), float(sums[0]))
-        last = last._replace(tables=tables._replace(guide=_reshared(guide, first.shares, by_way, last.effective)))
+        if guide.nearness and called_for:
+            guide = guide._replace(nearness=guide.nearness._replace(boost=guide.nearness.boost * sums[0] / called_for))
+        is_probing = last.effective >= wanted / 3 and bool(is_open.any())
+        guide = _reshared(guide, first.shares, by_way, last.effective, is_open & is_probing)
+        last = last._replace(tables=tables._replace(guide=guide))
         is_about_right = last.effective > 3 and last.log_mean > guide.log_guess - 1.5
         unit = math.exp(min(tables.guide.log_guess - guide.log_guess, 100))
         before = sums * [1, unit, unit**2, 1, 1] * (number > 1 and not cuts)
-        moves = min(max(moves * (GROWTH if last.effective else GROWTH**0.5), 60 * len(guide.cells)), allowance / 3)
+        growth = 1 if is_probing and last.effective >= wanted else GROWTH if last.effective else GROWTH**0.5
+        moves = min(max(moves * growth, 60 * len(guide.cells)), allowance / 3)
     return last
 
 
@@ -132,19 +145,29 @@ def _judged(tables: GeneralTables, sums: Floats, costs: Costs) -> Tuned:
     return Tuned(tables, max(launches / effective - 1, 0.1), moves / launches, seconds, effective, log_mean)
 
 
-def _is_open(guide: Guide, shares: Floats, by_way: Floats, chain: CoarseChain) -> bool:
-    """Tell whether a way that could matter has not earned yet. Theory is believed where it rules one out by far."""
+def _budgeted(guide: Guide, moves: float) -> Guide:
+    ways = guide.ways.copy()
+    earned = 1 - DEFENSIVE / len(ways) / np.exp(ways["log_chance"])
+    ways["budget"] = np.maximum(BUDGET * earned**2, LEAST_BUDGET) * moves
+    return guide._replace(ways=ways)
+
+
+def _open_ways(guide: Guide, shares: Floats, by_way: Floats, chain: CoarseChain) -> Flags:
+    """Mark those that could matter and have not earned yet. Theory is believed where it rules them out by far."""
     kinds = guide.ways["kind"]
     silent = (np.bincount(kinds, by_way[:, 1]) == 0) & np.isin(np.arange(kinds.max() + 1), chain.open_kinds)
-    return bool(np.bincount(kinds, shares)[silent].sum() > 1e-9)
+    return silent[kinds] & (shares > 1e-9 / len(shares))
 
 
-def _reshared(guide: Guide, shares: Floats, by_way: Floats, effective: float) -> Guide:
+def _reshared(guide: Guide, shares: Floats, by_way: Floats, effective: float, probed: Flags) -> Guide:
     """Move the ways' chances from theory's shares toward a pilot's, as far as that can be trusted."""
     if not by_way[:, 1].any():
         return guide
     ways, kinds = guide.ways.copy(), guide.ways["kind"]
     seen = (np.bincount(kinds, by_way[:, 1]) / np.bincount(kinds))[kinds] / by_way[:, 1].sum()
     trust = 0.9 * effective / (effective + 10)
-    ways["log_chance"] = np.log(defended(trust * seen + (1 - trust) * shares))
+    shares = trust * seen + (1 - trust) * shares
+    if probed.any():
+        shares = (1 - PROBING) * shares + PROBING * probed / probed.sum()
+    ways["log_chance"] = np.log(defended(shares))
     return guide._replace(ways=ways)

@@ -15,7 +15,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rareq.arrays import Floats
 from rareq.engine.general._loop import GeneralLoop
+from rareq.engine.general.guide import Nearness
 from rareq.engine.general.tables import GeneralTables
 from rareq.engine.job import Job
 from rareq.methods.splitting.general.guides import FirstGuide, first_guide
@@ -33,6 +35,10 @@ TRUNK_SHARE = 0.35
 """Of a launch's cost, for the stretch of trunk before it. With less, launches begin in much the same state."""
 LONGEST_REPLICATION = 0.2
 """Nominal seconds. A run that the clock ends needs some dozens to give an error."""
+NARROW, LIFT, MOST_LIFT = 1.25, 4.0, 3.5
+"""Behind a long line, the raw log g varies by more than the first figure on the trunk, and a climb needs a backlog that
+takes long to gather. The trunk gathers that for all ways at once, so the limit rises by the second figure times the
+excess, up to the third. That of the progress rises by half as much."""
 RIVAL_SHARE = 0.1
 MARGIN = 2
 """On the planned time. A pilot sees neither the rarest launches, nor how alike those of one trunk are."""
@@ -57,19 +63,27 @@ def trunk_job(model: Model, cycle: Cycle, move_rate: float, run: Run, *, tilted:
     """
     first = first_guide(model, cycle, run.check, tilted=tilted)
     costs = costs_of(model, first.tables)
-    first = first._replace(tables=surveyed(model, first.tables, cycle.warm_up, costs, run))
+    # What is earned once for each excursion needs a typical set in which the last one is forgotten.
+    may_lift = not (first.is_rough or cycle.stops_at_target or cycle.rewards.longest_gap)
+    first = first._replace(tables=surveyed(model, first.tables, cycle.warm_up, costs, run, first.shares * may_lift))
     warm_up, time_cost = cycle.warm_up * move_rate * costs.move, move_rate * costs.move
+    guide, share, glance = first.tables.guide, TRUNK_SHARE, math.inf
+    if guide and guide.nearness:  # A glance takes a product for each node and way, and is to cost less than the moves.
+        share, glance = (
+            2 * TRUNK_SHARE,
+            max(first.shares @ guide.ways["step"], guide.ways.size * model.size / 20 / move_rate),
+        )
 
     def resized(pilot: Tuned, seconds: float = 3 * warm_up) -> GeneralTables:
-        gap = TRUNK_SHARE * pilot.seconds / time_cost
-        launches = math.ceil(seconds / pilot.seconds / (1 + TRUNK_SHARE))
-        return pilot.tables._replace(launches=max(launches, 2), gap=gap)
+        gap = share * pilot.seconds / time_cost
+        launches = math.ceil(seconds / pilot.seconds / (1 + share))
+        return pilot.tables._replace(launches=max(launches, 2), gap=gap, glances=max(round(gap / glance), 1))
 
     best = tuned(first, move_rate, costs, run, resized, RIVAL_SHARE * rival)
-    needed = min(best.cost * (1 + TRUNK_SHARE) / run.options.relative_error**2, 1e100)
+    needed = min(best.cost * (1 + share) / run.options.relative_error**2, 1e100)
     each = 0 if run.options.cycles else min(needed / REPLICATIONS, LONGEST_REPLICATION)
     tables = resized(best, max(each, warm_up))
-    seconds = warm_up + tables.launches * best.seconds * (1 + TRUNK_SHARE)
+    seconds = warm_up + tables.launches * best.seconds * (1 + share)
     moves = (cycle.warm_up + tables.launches * tables.gap) * move_rate + tables.launches * best.moves + 1
     job = job_of(first, best, tables, seconds / moves)
     job = replace(job, log_scale=-math.log(tables.launches), replication_moves=moves)
@@ -88,8 +102,13 @@ def costs_of(model: Model, tables: GeneralTables) -> Costs:
     return Costs(move_seconds(model, tables.layout), 1e-9 * look)
 
 
-def surveyed(model: Model, tables: GeneralTables, warm_up: float, costs: Costs, run: Run) -> GeneralTables:
-    """Return the tables with the limits of the typical states, from a few plain paths."""
+def surveyed(
+    model: Model, tables: GeneralTables, warm_up: float, costs: Costs, run: Run, shares: Floats | None = None
+) -> GeneralTables:
+    """Return the tables with the limits of the typical states, from a few plain paths.
+
+    They may be lifted if the ways with these `shares` of the answer call for that.
+    """
     assert tables.guide
     layout, leaving = tables.layout, switching_of(model).sum(axis=1)
     cycle = replace(layout.cycle, stops_at_target=False, warm_up=0.0, duration=math.inf)
@@ -110,5 +129,11 @@ def surveyed(model: Model, tables: GeneralTables, warm_up: float, costs: Costs, 
         limits = np.max([np.quantile(sample[..., k], quantile, axis=0) for sample in samples], axis=0)
         # The small addition keeps rounding from deciding on which side a common value lies.
         ways[field] = (np.bincount(kinds, limits) / np.bincount(kinds))[kinds] + 1e-6
+    spreads = (np.bincount(kinds, samples[0][..., 0].std(axis=0)) / np.bincount(kinds))[kinds]
+    lifts, nearness = np.clip(LIFT * (spreads - NARROW), 0, MOST_LIFT), None
+    if shares is not None and not is_slow.any() and (lift := float(shares @ lifts)) > 0.5:
+        ways["raw_limit"] += lifts
+        ways["progress_limit"] += np.round(lifts / 2 * ways["level"] / np.maximum(ways["cost"], 1)) / ways["level"]
+        nearness = Nearness(boost=math.exp(lift), farthest=0.8 + lift / 2)
     ways["progress_limit"] = np.minimum(ways["progress_limit"], 1 - 0.5 / ways["level"])
-    return tables._replace(guide=tables.guide._replace(ways=ways))
+    return tables._replace(guide=tables.guide._replace(ways=ways, nearness=nearness))
