@@ -81,9 +81,9 @@ class GhostPlan(NamedTuple):
     def of(cls, network: Network, cycle: Cycle, run: Run) -> Self:
         jumping = JumpOver.of(network, run.check)
         ghosts = Ghosts.of(jumping, cycle.lossy[jumping.flows.nodes])
-        job, move_rate = ghost_job(ghosts, math.log(cycle.rewards.per_loss))
+        job = ghost_job(ghosts, math.log(cycle.rewards.per_loss))
         log_spacing = math.log(jumping.move_rate) - ghosts.log_rate
-        return cls(job, run, 1 + network.size + move_rate * ghosts.mean_time(), log_spacing)
+        return cls(job, run, 1 + network.size + jumping.move_rate * ghosts.mean_time(), log_spacing)
 
     def measure(self) -> Measurement:
         if self.job.tables.share < LEAST_SHARE:

@@ -75,7 +75,7 @@ def test_a_billion_places_need_no_table():
 @pytest.mark.parametrize(("network", "is_uniformized"), [(FREQUENT, True), (DELAY, False), (STIFF, False)])
 def test_pauses_and_workers_change_nothing(network, is_uniformized):
     job = job_of(network)
-    assert (job.tables.hops is not None) == is_uniformized
+    assert (job.tables.clocks is not None) == is_uniformized
     tallies = set()
     for moves in (1, 7, 10**9):
         loop = pickle.loads(pickle.dumps(Work.of(job))).open(Chunk(1, (0, 0), 300))

@@ -11,8 +11,10 @@ from libc.stdint cimport int64_t
 
 from rareq.engine.memory cimport address
 from rareq.engine.jackson.sparse cimport (
-    Cell, Hop, Path, Routes, Shares, Slot, Station, begin, draw_destination, draw_hop, make_hop, open_routes
+    Cell, Hop, Path, Routes, Shares, Slot, Station, begin, draw_destination, draw_hop, fill_outside, make_hop,
+    open_routes,
 )
+from rareq.engine.jackson.ticks cimport Clocks, Tick, make_tick, open_clocks
 from rareq.engine.stream cimport Stream, open_stream, uniform
 from rareq.engine.sums cimport Sums, as_tally, record
 
@@ -39,15 +41,15 @@ cdef class GhostLoop:
     """The `Loop` that runs `GhostTables`. A cycle's result is `share`, less 1 if its ghost is lost at a wanted node."""
 
     cdef Routes routes, steered
+    cdef Clocks clocks
     cdef Path path
     cdef Stream stream
     cdef Sums sums
     cdef const Law *laws
     cdef const Slot *heads
     cdef const Slot *origins
-    cdef const Slot *hops
     cdef const int64_t *wanted
-    cdef int64_t origin_count, hop_count, cycles, finished, moves
+    cdef int64_t origin_count, cycles, finished, moves
     cdef Py_ssize_t ghost  # Its node; the outside between cycles.
     cdef bint is_steered  # It has yet to meet a wanted node.
     cdef double share
@@ -59,8 +61,7 @@ cdef class GhostLoop:
         self.stream = open_stream(seed)
         self.laws, self.heads = <const Law *>address(tables.laws), <const Slot *>address(tables.heads)
         self.origins, self.origin_count = <const Slot *>address(tables.origins), len(tables.origins)
-        if tables.hops is not None:
-            self.hops, self.hop_count = <const Slot *>address(tables.hops), len(tables.hops)
+        self.clocks = open_clocks(tables.clocks)
         self.wanted = <const int64_t *>address(tables.wanted)
         self.counts, self.tree = tables.routes.new_path()
         self.no_shares = np.zeros((len(self.counts), 2))
@@ -70,6 +71,7 @@ cdef class GhostLoop:
             <int64_t *>address(self.counts),
             <Cell *>address(self.tree),
         )
+        fill_outside(&self.path)
         self.ghost = self.routes.outside
 
     def advance(self, int64_t moves):
@@ -78,7 +80,7 @@ cdef class GhostLoop:
             while self.moves < end and self.finished < self.cycles:
                 if self.ghost == self.routes.outside:
                     self.restart()
-                elif self.hop_count:
+                elif self.clocks.slots:
                     self.run_uniformized(end)
                 else:
                     self.step()
@@ -104,7 +106,8 @@ cdef class GhostLoop:
             self.finish(True)
             return
         self.path.counts[self.ghost] += 1
-        begin(&self.path)
+        if not self.clocks.slots:
+            begin(&self.path)
 
     cdef inline void steer(self, Py_ssize_t source) noexcept nogil:
         cdef const Station *station = self.steered.stations + source
@@ -113,30 +116,25 @@ cdef class GhostLoop:
         self.is_steered = self.wanted[self.ghost] == 0 and self.steered.stations[self.ghost].degree > 0
 
     cdef inline void run_uniformized(self, int64_t end) noexcept nogil:
-        """Move until the ghost's node is touched. Every server has a clock, and that of an idle one does nothing."""
-        cdef const Station *stations = self.routes.stations
-        cdef int64_t *counts = self.path.counts
+        """Move until the ghost may have been served, or somebody is turned away at its node."""
+        cdef Clocks clocks = self.clocks  # Local copies can stay in registers.
         cdef Stream stream = self.stream
-        cdef int64_t pair, held, is_busy, admitted = 0, moves = self.moves
+        cdef int64_t *counts = self.path.counts
+        cdef int64_t left = end - self.moves, servers = clocks.rooms[self.ghost].servers, matters
         cdef Py_ssize_t ghost = self.ghost
-        cdef Hop hop = Hop(0, 0)
-        cdef bint matters = False
-        while moves < end and not matters:
-            pair = draw_destination(self.hops, self.hop_count, &stream)
-            hop.source, hop.destination = pair >> 32, pair & 0x7FFFFFFF
-            held = counts[hop.source]
-            is_busy = <int64_t>(uniform(&stream) * <double>stations[hop.source].servers) < held
-            admitted = is_busy & (counts[hop.destination] < stations[hop.destination].capacity)
-            counts[hop.source] = held - is_busy
-            counts[hop.destination] += admitted
-            moves += 1
-            matters = is_busy & (
-                ((hop.source == ghost) & (held <= stations[ghost].servers))
-                | ((hop.destination == ghost) & (admitted ^ 1))
+        cdef Tick tick
+        while True:
+            tick = make_tick(&clocks, counts, &stream)
+            left -= tick.is_move
+            matters = tick.is_move & (
+                (<int64_t>(tick.flow.source == ghost) & <int64_t>(tick.at_source <= servers))
+                | (<int64_t>(tick.flow.destination == ghost) & tick.is_full)
             )
-        self.stream, self.moves = stream, moves
+            if left * (1 - matters) == 0:  # One branch, which is seldom taken.
+                break
+        self.stream, self.moves = stream, end - left
         if matters:
-            self.follow(hop, admitted)
+            self.follow(Hop(tick.flow.source, tick.flow.destination), not tick.is_full)
 
     cdef inline void step(self) noexcept nogil:
         cdef Hop hop = draw_hop(&self.path, &self.stream)

@@ -6,7 +6,7 @@ the Russian roulette of `_reversal.pyx`. Holding times are drawn, as min(R, T) i
 
 cimport cython
 from libc.math cimport log
-from libc.stdint cimport int64_t
+from libc.stdint cimport int64_t, uint8_t
 
 from rareq.engine.jackson.entry cimport ControlRow, Entries, EntryTransition, Span, draw_entry, open_entries
 from rareq.engine.jackson.sparse cimport Cell, Hop, Path, Routes, Shares, begin, draw_hop, make_hop, open_routes
@@ -26,9 +26,9 @@ cdef class Returns:
     cdef Sums sums
     cdef const Span *targets
     cdef const ControlRow *all_rows
-    cdef const int64_t *all_members  # (targets, nodes + 1)
+    cdef const uint8_t *all_members  # (targets, nodes + 1)
     cdef const ControlRow *rows  # These two are the present walk's target's.
-    cdef const int64_t *members
+    cdef const uint8_t *members
     cdef int64_t cycles, finished, moves, held, level, roulette_count
     cdef double horizon, time, weight
     cdef bint walking
@@ -39,7 +39,7 @@ cdef class Returns:
         self.routes, self.entries = open_routes(tables.walk.backward), open_entries(tables)
         self.targets = <const Span *>address(tables.targets)
         self.all_rows = <const ControlRow *>address(tables.control_variates)
-        self.all_members = <const int64_t *>address(tables.walk.in_level)
+        self.all_members = <const uint8_t *>address(tables.walk.in_level)
         self.memory = counts, tree = tables.walk.backward.new_path()
         self.path.routes, self.path.shares = &self.routes, <const Shares *>address(tables.walk.shares)
         self.path.counts, self.path.tree = <int64_t *>address(counts), <Cell *>address(tree)

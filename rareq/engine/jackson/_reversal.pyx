@@ -7,16 +7,22 @@ A walk x_0, ..., x_N estimates the ruin probability, that of emptying before it 
 The outcome is 1 if it empties or passes the horizon, and 0 if it enters the set. The weight w comes from Russian
 roulette, and is 0 once the walk is killed. The control variate h approximates the ruin probability: any h gives the
 same mean, and the exact one gives no variance.
+
+Where it pays the network is uniformized, and the x_n are its states at the ticks. Only the moves that touch a watched
+node can then change h or its expected change, so the others are made without a look at the estimator.
 """
 
 import numpy as np
 
 cimport cython
-from libc.stdint cimport int64_t
+from libc.stdint cimport int64_t, uint8_t
 
 from rareq.engine.jackson.entry cimport EntryTransition, Entries, ControlRow, Span, draw_entry, open_entries
 from rareq.engine.memory cimport address
-from rareq.engine.jackson.sparse cimport Cell, Hop, Path, Routes, Shares, begin, draw_hop, make_hop, open_routes
+from rareq.engine.jackson.sparse cimport (
+    Cell, Hop, Path, Routes, Shares, begin, draw_hop, fill_outside, make_hop, open_routes
+)
+from rareq.engine.jackson.ticks cimport Clocks, Flow, Room, Tick, make_tick, open_clocks
 from rareq.engine.stream cimport Stream, next_bits, open_stream
 from rareq.engine.sums cimport Sums, accumulate, as_tally
 
@@ -25,6 +31,11 @@ cdef enum:
     # Each part of a step is done for all walks in turn, so that the processor can overlap them. The number is a rule of
     # thumb: one walk would wait on its own loads, and many would crowd each other's trees out of the cache.
     WALKS = 4
+    # The ticks of a uniformized walk are made in batches, and those after its end are wasted. So batches start short,
+    # double up to the usual length, and then grow by an eighth of the ticks so far.
+    FIRST_BATCH = 4
+    USUAL_BATCH = 24
+    LONGEST_BATCH = 512  # Its notes still fit the nearest cache.
 
 
 cdef enum ForwardMeasure:  # In the order of `reversal.ForwardMeasure`.
@@ -39,19 +50,27 @@ cdef enum Stage:
     FORWARD
 
 
+cdef struct Note:  # A uniformized move that the estimator must see.
+    const Flow *flow
+    int64_t at_source, at_destination  # The counts before it.
+    int64_t progress  # The batch's ticks up to and with this one, times 2 ** 32, plus its moves.
+
+
 cdef struct ReversedPath:
     Path path
+    const Clocks *clocks
     Stage stage
-    Hop hop  # The move that is being made ...
-    bint admitted  # ... and whether its destination was below capacity.
+    Hop hop  # The move that is being made.
     const EntryTransition *transition
     int64_t *entry  # The counts that `draw_entry` gave.
     const ControlRow *control_variate
-    const int64_t *in_level  # For each node: 1 if it belongs to the target.
+    const uint8_t *in_level  # For each node: 1 if it belongs to the target.
     int64_t held, level, population, roulette_count  # `held` is the target's count.
     double weight, time  # The time is a sum of mean holding times.
     double ruin_probability  # The estimator's sum so far.
-    double measured  # What the forward run has measured so far.
+    double measured  # The losses of the forward run so far.
+    Shares crossing  # If it is uniformized: the rates at which customers leave and join the target ...
+    int64_t ticks  # ... and those of this run so far.
 
 
 @cython.final
@@ -59,6 +78,10 @@ cdef class Backward:
     """The `Loop` that runs `ReversalTables` whose `walk` is `PathTables`."""
 
     cdef Routes backward, forward
+    cdef Clocks backward_clocks, forward_clocks
+    cdef Note notes[LONGEST_BATCH + 1]
+    cdef uint8_t *watched  # For each node: 1 if it is the outside, or a reversed move from it leaves or joins ...
+    cdef const Shares *watched_shares  # ... the target that has these shares.
     cdef Entries entries
     cdef ReversedPath walks[WALKS]
     cdef Stream stream
@@ -66,7 +89,7 @@ cdef class Backward:
     cdef const Span *targets  # Each one's rows in `control_variates`, from 0 to its level.
     cdef const ControlRow *control_variates
     cdef const Shares *shares  # (targets, nodes + 1): the shares of a node's rate that leave and join the target.
-    cdef const int64_t *in_level  # Likewise.
+    cdef const uint8_t *in_level  # Likewise.
     cdef const double *loss_values
     cdef ForwardMeasure forward_measure
     cdef double horizon
@@ -77,10 +100,12 @@ cdef class Backward:
         self.tables, self.cycles, self.stream = tables, cycles, open_stream(seed)
         self.forward_measure, self.horizon = tables.walk.forward_measure, tables.horizon
         self.backward, self.forward = open_routes(tables.walk.backward), open_routes(tables.walk.forward)
+        self.backward_clocks = open_clocks(tables.walk.backward_clocks)
+        self.forward_clocks = open_clocks(tables.walk.forward_clocks)
         self.targets = <const Span *>address(tables.targets)
         self.control_variates = <const ControlRow *>address(tables.control_variates)
         self.shares = <const Shares *>address(tables.walk.shares)
-        self.in_level = <const int64_t *>address(tables.walk.in_level)
+        self.in_level = <const uint8_t *>address(tables.walk.in_level)
         self.loss_values = <const double *>address(tables.walk.loss_values)
         self.entries = open_entries(tables)
 
@@ -91,34 +116,60 @@ cdef class Backward:
             self.walks[k].path.counts = <int64_t *>address(counts)
             self.walks[k].path.tree = <Cell *>address(tree)
             self.walks[k].entry = <int64_t *>address(self.memory[k][2])
+        self.memory.append(np.ones(self.backward.outside + 1, np.uint8))
+        self.watched = <uint8_t *>address(self.memory[WALKS])
 
     def advance(self, int64_t moves):
-        cdef Stream stream = self.stream  # A local copy can stay in registers.
-        cdef ReversedPath *walk
-        cdef Py_ssize_t k
         with nogil:
-            while moves > 0 and self.finished < self.cycles:
-                for k in range(WALKS):
-                    if self.walks[k].stage != IDLE:
-                        self.choose_move(&self.walks[k], &stream)
-                for k in range(WALKS):
-                    if self.walks[k].stage != IDLE:
-                        self.make_move(&self.walks[k])
-                for k in range(WALKS):
-                    walk = &self.walks[k]
-                    if walk.stage == BACKWARD:
-                        self.judge_backward(walk, &stream)
-                    elif walk.stage == FORWARD:
-                        self.judge_forward(walk, &stream)
-                    if walk.stage == IDLE and self.started < self.cycles:
-                        self.start(walk, &stream)
-                        moves -= self.backward.outside
-                moves -= WALKS
-        self.stream = stream
+            if self.backward_clocks.slots:
+                self.run_uniformized(moves)
+            else:
+                self.run_trees(moves)
         return self.finished == self.cycles
 
     def tally(self):
         return as_tally(&self.sums, self.cycles, self.moves)
+
+    cdef void run_trees(self, int64_t moves) noexcept nogil:
+        cdef Stream stream = self.stream  # A local copy can stay in registers.
+        cdef ReversedPath *walk
+        cdef Py_ssize_t k, node
+        while moves > 0 and self.finished < self.cycles:
+            for k in range(WALKS):
+                if self.walks[k].stage != IDLE:
+                    self.choose_move(&self.walks[k], &stream)
+            for k in range(WALKS):
+                walk = &self.walks[k]
+                if walk.stage != IDLE:
+                    self.count(walk, walk.hop, make_hop(&walk.path, walk.hop))
+                    self.moves += 1
+            for k in range(WALKS):
+                walk = &self.walks[k]
+                node = walk.hop.destination
+                if walk.stage != IDLE and not self.goes_on(
+                    walk, walk.path.counts[node] >= self.entries.node_levels[node], &stream
+                ):
+                    self.end_run(walk)
+                if walk.stage == IDLE and self.started < self.cycles:
+                    self.start(walk, &stream)
+                    moves -= self.backward.outside
+            moves -= WALKS
+        self.stream = stream
+
+    cdef void run_uniformized(self, int64_t moves) noexcept nogil:
+        cdef ReversedPath *walk = &self.walks[0]
+        cdef int64_t batch, before
+        while moves > 0 and self.finished < self.cycles:
+            if walk.stage == IDLE:
+                self.start(walk, &self.stream)
+                moves -= self.backward.outside
+                continue
+            batch = min(FIRST_BATCH + walk.ticks, USUAL_BATCH + walk.ticks // 8, LONGEST_BATCH)
+            walk.ticks += batch
+            before = self.moves
+            if not self.follow_notes(walk, self.make_ticks(walk, batch)):
+                self.end_run(walk)
+            moves -= self.moves - before + 1
 
     cdef inline void start(self, ReversedPath *walk, Stream *stream) noexcept nogil:
         cdef Py_ssize_t nodes = self.backward.outside
@@ -128,83 +179,146 @@ cdef class Backward:
         walk.level = self.targets[walk.transition.target].length - 1
         walk.in_level = self.in_level + walk.transition.target * (nodes + 1)
         walk.path.shares = self.shares + walk.transition.target * (nodes + 1)
-        self.set_out(walk, BACKWARD, &self.backward, walk.transition.source)
+        self.set_out(walk, BACKWARD, walk.transition.source)
         walk.ruin_probability = walk.control_variate[walk.held].ruin_probability
         if walk.population == 0:
             walk.ruin_probability = 1
-            self.turn_round(walk)
+            self.end_run(walk)
 
-    cdef inline void set_out(
-        self, ReversedPath *walk, Stage stage, const Routes *routes, Py_ssize_t holder
-    ) noexcept nogil:
+    cdef inline void set_out(self, ReversedPath *walk, Stage stage, Py_ssize_t holder) noexcept nogil:
         """Begin a run from the entry, with the entering customer at `holder` unless that is outside or full."""
         cdef Py_ssize_t node
         cdef int64_t *counts = walk.path.counts
+        cdef const Routes *routes = &self.backward if stage == BACKWARD else &self.forward
+        cdef int64_t population = 0, held = 0
         walk.stage, walk.path.routes, walk.weight, walk.time = stage, routes, 1, 0
-        walk.population = walk.held = walk.roulette_count = 0
         for node in range(routes.outside):
             counts[node] = min(walk.entry[node] + (node == holder), routes.stations[node].capacity)
-            walk.population += counts[node]
-            walk.held += counts[node] * walk.in_level[node]
-        begin(&walk.path)
+            population += counts[node]
+            held += counts[node] * walk.in_level[node]
+        walk.population, walk.held, walk.roulette_count, walk.ticks = population, held, 0, 0
+        if self.backward_clocks.slots:
+            walk.clocks = &self.backward_clocks if stage == BACKWARD else &self.forward_clocks
+            self.watch(walk)
+        else:
+            begin(&walk.path)
+
+    cdef inline void watch(self, ReversedPath *walk) noexcept nogil:
+        cdef const Shares *shares = walk.path.shares
+        cdef Shares crossing = Shares(0, 0)
+        cdef Py_ssize_t node
+        fill_outside(&walk.path)
+        for node in range(self.backward.outside + 1):
+            self.add_servers(&crossing, shares, node, min(walk.path.counts[node], walk.clocks.rooms[node].servers))
+        walk.crossing = crossing
+        if shares != self.watched_shares:
+            self.watched_shares = shares
+            for node in range(self.backward.outside):
+                self.watched[node] = shares[node].first + shares[node].second > 0
+
+    cdef inline void add_servers(
+        self, Shares *crossing, const Shares *shares, Py_ssize_t node, int64_t servers
+    ) noexcept nogil:
+        cdef double rate = self.backward.stations[node].rate * <double>servers
+        crossing.first += rate * shares[node].first
+        crossing.second += rate * shares[node].second
+
+    cdef Note *make_ticks(self, ReversedPath *walk, int64_t batch) noexcept nogil:
+        """Make a batch of ticks without a branch. Return the last note, which holds only the batch's progress."""
+        cdef Clocks clocks = walk.clocks[0]
+        cdef Stream stream = self.stream
+        cdef int64_t *counts = walk.path.counts
+        cdef const uint8_t *watched = self.watched
+        cdef Note *note = self.notes
+        cdef int64_t progress = 0, end = batch << 32
+        cdef Tick tick
+        while progress < end:
+            tick = make_tick(&clocks, counts, &stream)
+            progress += (<int64_t>1 << 32) + tick.is_move
+            note[0] = Note(tick.flow, tick.at_source, tick.at_destination, progress)
+            note += tick.is_move & (tick.is_full | watched[tick.flow.source] | watched[tick.flow.destination])
+        note.progress = progress
+        self.stream = stream
+        return note
+
+    cdef bint follow_notes(self, ReversedPath *stored, const Note *last) noexcept nogil:
+        """Bring the estimator up to the end of a batch. Return False, at that note, if the run ends."""
+        cdef ReversedPath walk = stored[0]
+        cdef const Note *note = self.notes
+        cdef const Room *rooms = walk.clocks.rooms
+        cdef int64_t ticks = 0
+        cdef bint is_full, going
+        cdef Hop hop
+        while True:
+            self.wait(&walk, walk.crossing, <double>((note.progress >> 32) - ticks) * walk.clocks.interval)
+            ticks = note.progress >> 32
+            if note == last:
+                going = walk.time <= self.horizon or self.goes_on(&walk, False, &self.stream)
+                break
+            hop = Hop(note.flow.source, note.flow.destination)
+            is_full = note.at_destination >= rooms[hop.destination].capacity
+            self.count(&walk, hop, (walk.stage == BACKWARD) | (not is_full))
+            self.add_servers(
+                &walk.crossing, walk.path.shares, hop.source, -<int64_t>(note.at_source <= rooms[hop.source].servers)
+            )
+            self.add_servers(
+                &walk.crossing, walk.path.shares, hop.destination, note.at_destination < rooms[hop.destination].servers
+            )
+            going = self.goes_on(&walk, is_full, &self.stream)
+            if not going:
+                break
+            note += 1
+        self.moves += note.progress & 0x7FFFFFFF
+        stored[0] = walk
+        return going
 
     cdef inline void choose_move(self, ReversedPath *walk, Stream *stream) noexcept nogil:
-        cdef const Cell *total = walk.path.tree
-        cdef const ControlRow *row = walk.control_variate + walk.held
-        cdef double holding = 1 / total.rate
-        if walk.stage == BACKWARD:
-            # Add w (E[h(next) | x] - h(x)). The shares are the rates at which customers leave and join the target.
-            walk.ruin_probability += (
-                walk.weight * holding * (total.shares.first * row.fall + total.shares.second * row.rise)
-            )
-        walk.time += holding
+        self.wait(walk, walk.path.tree.shares, 1 / walk.path.tree.rate)
         walk.hop = draw_hop(&walk.path, stream)
 
-    cdef inline void make_move(self, ReversedPath *walk) noexcept nogil:
-        cdef Py_ssize_t outside = self.backward.outside
-        cdef Hop hop = walk.hop
-        walk.admitted = make_hop(&walk.path, hop)
-        walk.population += walk.admitted * (hop.destination != outside) - (hop.source != outside)
-        walk.held += walk.admitted * walk.in_level[hop.destination] - walk.in_level[hop.source]
-        self.moves += 1
+    cdef inline void wait(self, ReversedPath *walk, Shares crossing, double time) noexcept nogil:
+        """Add w (E[h(next) | x] - h(x)), given the rates at which customers leave and join the target."""
+        cdef const ControlRow *row = walk.control_variate + walk.held
+        if walk.stage == BACKWARD:
+            walk.ruin_probability += walk.weight * time * (crossing.first * row.fall + crossing.second * row.rise)
+        walk.time += time
 
-    cdef inline void judge_backward(self, ReversedPath *walk, Stream *stream) noexcept nogil:
-        cdef Py_ssize_t node = walk.hop.destination
-        if (walk.held == walk.level) | (walk.path.counts[node] >= self.entries.node_levels[node]):
-            walk.ruin_probability -= walk.weight * walk.control_variate[walk.held].ruin_probability
-        elif (walk.population == 0) | (walk.time > self.horizon):
-            walk.ruin_probability += walk.weight * (1 - walk.control_variate[walk.held].ruin_probability)
-        elif self.survives(walk, stream):
-            return
-        self.turn_round(walk)
+    cdef inline void count(self, ReversedPath *walk, Hop hop, int64_t admitted) noexcept nogil:
+        cdef Py_ssize_t outside = self.backward.outside
+        walk.population += (admitted & (hop.destination != outside)) - (hop.source != outside)
+        walk.held += (admitted & walk.in_level[hop.destination]) - walk.in_level[hop.source]
+        if not admitted:
+            walk.measured += walk.weight * self.loss_values[hop.destination]
+
+    cdef inline bint goes_on(self, ReversedPath *walk, bint is_at_own_level, Stream *stream) noexcept nogil:
+        """Judge the move that has been made. A backward run that ends gets its last term."""
+        cdef bint is_over = (walk.population == 0) | (walk.time > self.horizon)
+        if walk.stage == FORWARD:
+            return not is_over and (self.forward_measure == TIME or self.survives(walk, stream))
+        cdef bint has_entered = is_at_own_level | (walk.held == walk.level)
+        if has_entered | is_over:
+            walk.ruin_probability += walk.weight * (1 - has_entered - walk.control_variate[walk.held].ruin_probability)
+            return False
+        return self.survives(walk, stream)
 
     cdef inline bint survives(self, ReversedPath *walk, Stream *stream) noexcept nogil:
         """Russian roulette: past a new threshold, the walk is killed with probability 1/2, or its weight doubles."""
-        cdef int64_t due = walk.control_variate[walk.held].roulette_count > walk.roulette_count
-        walk.roulette_count += due
-        walk.weight *= <double>(1 + due)
-        return not (due & <int64_t>(next_bits(stream) >> 63))
+        if walk.control_variate[walk.held].roulette_count <= walk.roulette_count:
+            return True
+        walk.roulette_count += 1
+        walk.weight *= 2
+        return next_bits(stream) >> 63
 
-    cdef inline void turn_round(self, ReversedPath *walk) noexcept nogil:
+    cdef void end_run(self, ReversedPath *walk) noexcept nogil:
         if self.forward_measure == NOTHING:
             self.finish(walk, walk.ruin_probability)
             return
-        self.set_out(walk, FORWARD, &self.forward, walk.transition.destination)
-        walk.measured = self.loss_values[walk.transition.destination]
-        if walk.population == 0:
-            self.finish(walk, walk.ruin_probability * walk.measured)
-
-    cdef inline void judge_forward(self, ReversedPath *walk, Stream *stream) noexcept nogil:
-        if self.forward_measure == TIME:
-            walk.measured = walk.time
-        elif not walk.admitted:
-            walk.measured += walk.weight * self.loss_values[walk.hop.destination]
-        if (
-            walk.population == 0
-            or walk.time > self.horizon
-            or (self.forward_measure == LOSSES and not self.survives(walk, stream))
-        ):
-            self.finish(walk, walk.ruin_probability * walk.measured)
+        if walk.stage == BACKWARD:
+            self.set_out(walk, FORWARD, walk.transition.destination)
+            walk.measured = self.loss_values[walk.transition.destination]
+            if walk.population:
+                return
+        self.finish(walk, walk.ruin_probability * (walk.time if self.forward_measure == TIME else walk.measured))
 
     cdef inline void finish(self, ReversedPath *walk, double result) noexcept nogil:
         walk.stage = IDLE

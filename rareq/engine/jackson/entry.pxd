@@ -9,6 +9,10 @@ from rareq.engine.jackson.sparse cimport Slot, draw_destination
 from rareq.engine.stream cimport Stream, uniform
 
 
+cdef enum:
+    FEW = 8  # Most nodes hold fewer customers than this, and so many entries of a table fill a line of the cache.
+
+
 cdef struct ControlRow:  # A row of `ReversalTables.control_variates`, for a target that holds m customers.
     double ruin_probability  # The control variate h(m), which approximates the chance of emptying before the level.
     double fall, rise  # h(m - 1) - h(m) and h(m + 1) - h(m).
@@ -85,7 +89,7 @@ cdef inline int64_t draw_member(const Entries *entries, Py_ssize_t k, int64_t he
     cdef const Member *member = entries.members + k
     cdef const double *sums = entries.log_sums + k * (entries.shared + 1)
     cdef const double *tails = entries.log_tails + k * (entries.shared + 1)
-    cdef int64_t count, head = member.head.length
+    cdef int64_t count, longest, extra = 0, head = member.head.length
     cdef double point
     if k == entries.member_count - 1:
         return draw_destination(entries.last_counts, held + 1, stream)
@@ -99,7 +103,13 @@ cdef inline int64_t draw_member(const Entries *entries, Py_ssize_t k, int64_t he
                 return count
         if head > held or not member.has_tail:
             return min(head - 1, held)
-    return held - first_reaching(tails, held - head + 1, tails[held - head] + log(uniform(stream)))
+    longest = held - head  # The most that it can hold beyond its head.
+    point = tails[longest] + log(uniform(stream))
+    if longest < FEW or tails[longest - FEW] >= point:
+        return held - first_reaching(tails, longest + 1, point)
+    for count in range(1, FEW):
+        extra += tails[longest - count] >= point
+    return head + extra
 
 
 cdef inline const EntryTransition *draw_entry(

@@ -9,6 +9,7 @@ import numpy as np
 from rareq.arrays import Floats, Ints
 from rareq.engine.jackson._ghost import GhostLoop
 from rareq.engine.jackson.sparse import Routes, alias_tables, whole
+from rareq.engine.jackson.ticks import Clocks
 from rareq.engine.job import Job, Summary
 from rareq.engine.tally import Tally
 from rareq.theory.jump_over import Ghosts
@@ -18,8 +19,6 @@ LAW = np.dtype(
     [(name, "i8") for name in ("first", "degree", "tail_start")]
     + [(name, "f8") for name in ("tail_length", "log_ratio", "tail_mass")]
 )
-TICK_SECONDS = 1.5e-8
-"""The nominal cost of one tick of the uniformized chain, whether or not it moves anybody."""
 UNSEEN_GHOSTS = 2.0
 """The lost ghosts are a binomial count k, often near 0. This makes its variance k + 2 ** 2, so that two standard errors
 reach the end of Wilson's score interval at k = 0."""
@@ -30,38 +29,29 @@ class GhostTables(NamedTuple):
 
     routes: Routes
     steered: Routes  # Where a ghost goes until it has met a wanted node.
-    hops: np.ndarray | None  # The alias table of all moves at full service, as source << 32 | destination.
-    origins: np.ndarray  # That of the node which a ghost jumps over; the outside if a cycle has no ghost.
+    clocks: Clocks | None  # If None, moves are drawn from the tree of rates.
+    origins: np.ndarray  # The alias table of the node which a ghost jumps over; the outside if a cycle has no ghost.
     laws: np.ndarray
     heads: np.ndarray
     wanted: Ints  # 1 at the nodes whose losses are asked for.
     share: float  # The result of a cycle in which they lose no ghost.
 
 
-def ghost_job(ghosts: Ghosts, log_reward: float) -> tuple[Job, float]:
-    """Return the job for the rate of reward from losses at the wanted nodes, and its moves in a unit of time.
-
-    Uniformization makes a move's cost constant, but gives idle servers a clock too. Where those would cost more than
-    they save, as with infinite servers or a fast node that is seldom used, moves are drawn from the tree of rates.
-    """
+def ghost_job(ghosts: Ghosts, log_reward: float) -> Job:
+    """Return the job for the rate of reward from losses at the wanted nodes."""
     network = ghosts.network
     flows, stations = network.flows, len(network.laws) + 1
     rates = flows.server_rates(flows.source)
     routes = Routes.of(flows.source, flows.destination, rates, network.servers, network.capacity)
-    ticks = rates * np.append(network.servers, 1)[flows.source]
-    hops, move_seconds, move_rate = None, routes.move_seconds, network.move_rate
-    if ticks.sum() * TICK_SECONDS < move_rate * move_seconds:
-        hops = _alias_table(ticks, (flows.source % stations) << 32 | flows.destination % stations)
-        move_seconds, move_rate = TICK_SECONDS, float(ticks.sum())
+    clocks = Clocks.of(routes, flows.source, flows.destination, rates, network.move_rate)
     origins = _alias_table(np.append(ghosts.origins, max(1 - ghosts.origins.sum(), 0)), np.arange(stations))
     source, destination = np.nonzero(ghosts.steered)
     steered = Routes.of(source, destination, ghosts.steered[source, destination], network.servers, network.capacity)
     laws, heads = _law_tables(network.laws)
-    tables = GhostTables(routes, steered, hops, origins, laws, heads, whole(ghosts.wanted, 0), ghosts.share)
+    tables = GhostTables(routes, steered, clocks, origins, laws, heads, whole(ghosts.wanted, 0), ghosts.share)
     log_scale = ghosts.log_rate + log_reward
-    return Job(
-        GhostLoop, tables, move_seconds, log_scale, summary=partial(_summary, ghosts.share, log_scale)
-    ), move_rate
+    seconds = (clocks or routes).move_seconds
+    return Job(GhostLoop, tables, seconds, log_scale, summary=partial(_summary, ghosts.share, log_scale))
 
 
 def _summary(share: float, log_scale: float, tally: Tally) -> Summary:

@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rareq.arrays import Floats, Ints, Seed
+from rareq.arrays import Flags, Floats, Ints, Seed
 from rareq.engine.jackson._returns import Returns
 from rareq.engine.jackson._reversal import Backward
 from rareq.engine.jackson.sparse import UNBOUNDED, Routes, alias_tables, whole
+from rareq.engine.jackson.ticks import Clocks
 from rareq.engine.job import Job, Loop
 from rareq.engine.lanes import builds
 from rareq.engine.lanes.tables import FEW_MOVES, Kernel, LaneTables, lane_tables
@@ -27,6 +28,10 @@ a wider spacing lengthens the walks in proportion.
 """
 MAX_DOUBLINGS = 1000
 """Keeps the bound on a walk's weight below 2^1024, where a double overflows."""
+FLOWS_PER_TICK = 9
+"""The lanes, whose cost is linear in the flows, take about as long over this many as a uniformized walk over a tick."""
+JUDGING_SECONDS = 1e-8
+"""The nominal cost of following a uniformized move in the estimator."""
 
 
 class ForwardMeasure(enum.IntEnum):
@@ -42,10 +47,18 @@ class PathTables(NamedTuple):
 
     backward: Routes
     shares: Floats
-    in_level: Ints
+    in_level: Flags
     forward: Routes
     forward_measure: ForwardMeasure
     loss_values: Floats  # What a customer lost at each node counts for.
+    # If these are None, moves are drawn from the trees of rates. Backward, a node is full when one short of its level.
+    backward_clocks: Clocks | None
+    forward_clocks: Clocks | None
+
+    @property
+    def move_seconds(self) -> float:
+        clocks = self.backward_clocks
+        return clocks.move_seconds + JUDGING_SECONDS if clocks else self.backward.move_seconds
 
 
 class ReversalTables(NamedTuple):
@@ -106,7 +119,7 @@ def backward_job(entries: Entries, horizon: float, late_share: float) -> Job:
     doublings = min(int(tables.control_variates["roulette_count"].max()), MAX_DOUBLINGS)
     heaviest = 2.0**doublings if horizon == math.inf else math.inf
     # A nominal cost. In the lanes it has a large fixed part, as the entries are drawn one at a time.
-    seconds = walk.backward.move_seconds if isinstance(walk, PathTables) else 1e-9 * (12 + 2 * len(flows.flow))
+    seconds = walk.move_seconds if isinstance(walk, PathTables) else 1e-9 * (12 + 2 * len(flows.flow))
     return Job(
         start_walks,
         tables,
@@ -127,15 +140,19 @@ def with_forward_run(
 ) -> Job:
     """Return a `backward_job` that goes on to run the network, with the given capacities, forward from each entry."""
     flows = entries.flows
-    forward = Routes.of(flows.source, flows.destination, flows.server_rates(flows.source), flows.servers, capacity)
-    paths = _paths(entries)._replace(forward=forward, forward_measure=forward_measure)
+    moves = flows.source, flows.destination, flows.server_rates(flows.source)
+    forward, paths = Routes.of(*moves, flows.servers, capacity), _paths(entries)
+    clocks = Clocks.of(forward, *moves, flows.flow.sum())
+    if not (clocks and paths.backward_clocks):  # The two cost the same, but for rounding.
+        clocks, paths = None, paths._replace(backward_clocks=None)
+    paths = paths._replace(forward=forward, forward_clocks=clocks, forward_measure=forward_measure)
     if loss_values is not None:
         paths.loss_values[:-1] = loss_values
     tables = job.tables._replace(walk=paths)
     return replace(
         job,
         tables=tables,
-        move_seconds=forward.move_seconds,
+        move_seconds=paths.move_seconds,
         unobserved_size=float(forward_measure == ForwardMeasure.LOSSES),
     )
 
@@ -157,8 +174,11 @@ def _paths(entries: Entries) -> PathTables:
     rates = flows.server_rates(flows.destination)
     backward = Routes.of(flows.destination, flows.source, rates, flows.servers, np.full(size, math.inf))
     shares = _shares(entries, rates / backward.stations["rate"][flows.destination])
+    clocks = Clocks.of(backward, flows.destination, flows.source, rates, flows.flow.sum())
+    if clocks:
+        clocks.rooms[:, 1] = whole(entries.node_levels - 1, outside=UNBOUNDED)
     return PathTables(
-        backward, shares, entries.targets.astype(np.int64), backward, ForwardMeasure.NOTHING, np.zeros(size + 1)
+        backward, shares, entries.targets, backward, ForwardMeasure.NOTHING, np.zeros(size + 1), clocks, None
     )
 
 
@@ -168,6 +188,8 @@ def _lanes(entries: Entries) -> LaneTables | None:
     if entries.convolution is None or level < 2 or len(flows.flow) > FEW_MOVES:
         return None
     in_level, unbounded, rates = entries.targets[0], entries.node_levels, flows.server_rates(flows.destination)
+    if len(flows.flow) > FLOWS_PER_TICK * (rates @ np.append(flows.servers, 1)[flows.destination]) / flows.flow.sum():
+        return None
     moves = Moves(
         flows.destination, flows.source, np.zeros_like(flows.source), rates[None], flows.servers, unbounded, False
     )

@@ -78,10 +78,14 @@ cdef inline void add_up(Cell *tree, Py_ssize_t parent) noexcept nogil:
     tree[parent].shares.second = c[0].shares.second + c[1].shares.second + c[2].shares.second + c[3].shares.second
 
 
+cdef inline void fill_outside(Path *path) noexcept nogil:
+    path.counts[path.routes.outside] = <int64_t>1 << 61  # Halfway to its capacity, so it never empties or fills.
+
+
 cdef inline void begin(Path *path) noexcept nogil:
     """Build the tree from the nodes' counts."""
     cdef Py_ssize_t k, last = path.routes.first_leaf + path.routes.outside
-    path.counts[path.routes.outside] = <int64_t>1 << 61  # Halfway to its capacity, so it never empties or fills.
+    fill_outside(path)
     for k in range(path.routes.outside + 1):
         set_leaf(path, k)
     for k in range((last - 1) >> 2, -1, -1):

@@ -1,0 +1,79 @@
+"""Reversal and the ghost on large Jackson networks, beside `baseline.c` and `events.c`."""
+
+import math
+import statistics
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from races.plain_loss import seconds_to_error
+from races.timing import Row, baseline_rate, moves_per_second, race, rate_row, time_row, timed
+from rareq import Network, Overflow, loss_probability, mean_time_to_overflow
+
+SHAPES = ("line", "mesh")
+SEEDS = range(5)
+
+
+def network_of(shape: str, size: int, places: int | None = None) -> Network:
+    """Return a line, or a mesh with branching, feedback and up to three servers a node. Loads are 0.5 to 0.8."""
+    rng = np.random.default_rng(size)
+    arrivals, routing, servers = np.eye(size)[0], np.eye(size, k=1), np.ones(size, int)
+    if shape == "mesh":
+        arrivals = np.where(np.arange(size) % 5, 0, rng.uniform(0.5, 1.5, size))
+        routing = 0.5 * routing + 0.2 * np.eye(size, k=3) + 0.1 * np.eye(size, k=-2)
+        servers = rng.integers(1, 4, size)
+    loads = rng.permutation(np.linspace(0.5, 0.8, size))
+    services = np.linalg.solve(np.eye(size) - routing.T, arrivals) / (loads * servers)
+    return Network(arrivals, services, routing, servers=servers, capacities=places)
+
+
+def with_loss(shape: str, size: int, loss: float) -> Network:
+    """Return the network with the smallest equal buffers that lose less than that."""
+    networks = (network_of(shape, size, places) for places in range(4, 1_000))
+    return next(each for each in networks if loss_probability(each, relative_error=0.1, rng=0).value < loss)
+
+
+def default_loss(network: Network, error: float) -> tuple[float, float]:
+    """Return the mean answer of default calls, and their median seconds."""
+    runs = [timed(partial(loss_probability, network, relative_error=error, rng=seed, progress=False)) for seed in SEEDS]
+    assert all(run.converged for run, _ in runs)
+    return statistics.fmean(run.value for run, _ in runs), statistics.median(seconds for _, seconds in runs)
+
+
+def rate_rows() -> Iterator[Row]:
+    for shape in SHAPES:
+        for size in (30, 300):
+            network = network_of(shape, size)
+            calls = {
+                "reversal, total level": (Overflow(network, 150 + 6 * size), "reversal", 0.3, mean_time_to_overflow),
+                "reversal, a level at each node": (
+                    Overflow(network, [120] * size),
+                    "reversal",
+                    0.3,
+                    mean_time_to_overflow,
+                ),
+                "ghost": (network_of(shape, size, 40), "ghost", 0.3, loss_probability),
+            }
+            for name, call in calls.items():
+                rates = race(partial(moves_per_second, *call), baseline_rate, 2)
+                yield rate_row(f"{name}, {shape} of {size} / baseline.c", *rates)
+
+
+def loss_rows() -> Iterator[Row]:
+    for shape in SHAPES:
+        for size in (5, 20, 50):
+            network = with_loss(shape, size, 3e-4)
+            (loss, ours), (plain_loss, theirs) = default_loss(network, 0.02), seconds_to_error(network, 0.02, 5.0)
+            # The plain runs' own error follows from their time, and ours is that of a mean of several calls.
+            assert abs(plain_loss / loss - 1) < 4 * 0.02 * math.sqrt(theirs / 5.0 + 1 / len(SEEDS))
+            yield time_row(f"2% of a loss of {loss:.1e}, {shape} of {size} / events.c", ours, theirs)
+
+            rare_loss, ours = default_loss(with_loss(shape, size, 1e-9), 0.05)
+            theirs *= (0.02 / 0.05) ** 2 * loss / rare_loss
+            yield time_row(f"5% of a loss of {rare_loss:.1e}, {shape} of {size} / events.c, extrapolated", ours, theirs)
+
+
+def rows() -> Iterator[Row]:
+    yield from rate_rows()
+    yield from loss_rows()
