@@ -29,7 +29,8 @@ cdef extern from "simd.h" nogil:
     int lowest_bit(unsigned int bits)
     int bit_count(unsigned int bits)
     reals gather(const double *table, reals index)
-    reals look_up(const double *table, int64_t count, reals index)
+    reals key_of(int64_t index)
+    reals look_up(const double *table, int64_t count, reals key)
     void scatter(double *table, reals index, reals value)
 
 
@@ -104,7 +105,7 @@ cdef struct Group:  # WIDTH lanes. Their counts are kept beside it, one vector f
     reals moved  # ... nor this, which is 0 if there was no move to make: nobody in the network, and nobody to come.
     # Cycles that the lane has yet to finish, this one included. With none it idles at the start, and counts on down.
     reals cycles_left
-    reals queue, count, rest  # What the first half of a step of `LAYERS` hands to the second.
+    reals queue, count, edge  # What the first half of a step of `LAYERS` hands to the second.
     reals ruin_probability, row, roulette_count  # For a backward walk; see `ReversedPath` in jackson/_reversal.pyx.
     reals lane  # 0 to LANES - 1.
 

@@ -44,7 +44,9 @@ VECTOR unsigned lanes_of(mask m) { return (unsigned)(m & 1); }
 VECTOR reals gather(const double *table, reals index) { return table[(int32_t)index]; }
 VECTOR void scatter(double *table, reals index, reals value) { table[(int32_t)index] = value; }
 
-VECTOR reals look_up(const double *table, int64_t count, reals index) {
+VECTOR reals key_of(int64_t index) { return (double)index; }
+
+VECTOR reals look_up(const double *table, int64_t count, reals key) {
     (void)count;
-    return gather(table, index);
+    return gather(table, key);
 }

@@ -112,14 +112,16 @@ cdef inline void end_cycles(LaneInputs *inputs, Group *group, reals *x, Shape sh
         going = (going | at_most(group.until_empty, zero)) & below(zero, group.moved)
         for i in range(shape.nodes):
             hit |= at_most(splat(inputs.nodes[i].level), x[i])
-    if lanes_of(hit):
-        record_hits(inputs, group, shape.moves, lanes_of(hit))
+    cdef mask idle = at_most(group.cycles_left, zero)
+    if not shape.plain or lanes_of(hit | idle):  # Otherwise the lanes that are done are at the start already.
+        if lanes_of(hit):
+            record_hits(inputs, group, shape.moves, lanes_of(hit))
+        going &= ~(hit | idle)
+        for i in range(shape.nodes):
+            x[i] = choose(going, x[i], splat(inputs.nodes[i].start))
 
     group.point = draw(group)  # It waits for nothing, so here it fills the processor's idle time.
-    going &= below(zero, group.cycles_left) & ~hit
     group.cycles_left = minus_where(~going, group.cycles_left, splat(1))
-    for i in range(shape.nodes):
-        x[i] = keep(going, x[i]) if shape.plain else choose(going, x[i], splat(inputs.nodes[i].start))
     if shape.kernel != UNTILTED:
         group.weight = choose(going, group.weight, group.divisor)
         group.exponent = keep(going, group.exponent)

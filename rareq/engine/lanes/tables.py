@@ -70,8 +70,10 @@ def lanes_job(
     """Return the job that runs a kernel. For `TABLE` and `TRAINING`, the table's axes are phase, counts and move."""
     tables = lane_tables(cycle_of(overflow), moves, kernel, np.zeros(1) if table is None else table)
     tables = tables._replace(start_phase=overflow.phase, opening_moves=int(overflow.start is None))
-    # A nominal cost: a nanosecond for each kind of move and two for the step, doubled for the kernels that gather.
-    return Job(start_lanes, tables, move_seconds=1e-9 * (2 + len(moves)) * (1 + (kernel >= Kernel.TABLE)), tilt=tilt)
+    # A nominal cost: a nanosecond for each kind of move and two for the step. It is doubled for the kernels that
+    # gather, and halved for the one that looks at a single queue's rates.
+    factor = 2 if kernel >= Kernel.TABLE else 0.5 if kernel == Kernel.LAYERS else 1
+    return Job(start_lanes, tables, move_seconds=1e-9 * (2 + len(moves)) * factor, tilt=tilt)
 
 
 def lane_tables(cycle: Cycle, moves: Moves, kernel: Kernel, table: Floats) -> LaneTables:

@@ -87,19 +87,26 @@ VECTOR reals gather(const double *table, reals index) {
     return result;
 }
 
-/* Gather from a table of `count` entries that is padded to eight. One that fits a register needs only a shuffle.
- * Adding 2^52 leaves a whole number in a double's lowest bits. */
-VECTOR reals look_up(const double *table, int64_t count, reals index) {
-#if WIDTH == 8
-    if (count <= 8) return _mm512_permutexvar_pd((__m512i)(index + 0x1p52), _mm512_loadu_pd(table));
-#elif WIDTH == 4
-    /* AVX2 shuffles halves of doubles, so each index i becomes the pair 2i, 2i + 1. */
-    __m256i halves = (__m256i)(index * (2 + 0x1p33) + (0x1p52 + 0x1p32));
-    if (count <= 4) return (reals)_mm256_permutevar8x32_ps((__m256)_mm256_loadu_pd(table), halves);
+/* An index in the form that `look_up` takes. Adding 2^52 leaves a whole number in a double's lowest bits, and AVX2
+ * shuffles halves of doubles, so there i becomes the pair 2i, 2i + 1. */
+#if WIDTH == 4
+VECTOR reals key_of(int64_t index) { return splat(0x1p52 + 0x1p32 + (2 + 0x1p33) * (double)index); }
+VECTOR reals index_of(reals key) { return (key - (0x1p52 + 0x1p32)) / (2 + 0x1p33); }
 #else
-    if (count <= 2) return choose(below(splat(0), index), splat(table[1]), splat(table[0]));
+VECTOR reals key_of(int64_t index) { return splat(0x1p52 + (double)index); }
+VECTOR reals index_of(reals key) { return key - 0x1p52; }
 #endif
-    return gather(table, index);
+
+/* Gather from a table of `count` entries that is padded to eight. One that fits a register needs only a shuffle. */
+VECTOR reals look_up(const double *table, int64_t count, reals key) {
+#if WIDTH == 8
+    if (count <= 8) return _mm512_permutexvar_pd((__m512i)key, _mm512_loadu_pd(table));
+#elif WIDTH == 4
+    if (count <= 4) return (reals)_mm256_permutevar8x32_ps((__m256)_mm256_loadu_pd(table), (__m256i)key);
+#else
+    if (count <= 2) return choose(below(key_of(0), key), splat(table[1]), splat(table[0]));
+#endif
+    return gather(table, index_of(key));
 }
 
 VECTOR void scatter(double *table, reals index, reals value) {
