@@ -1,18 +1,20 @@
 """Reversal and the ghost on large Jackson networks, beside `baseline.c` and `events.c`."""
 
+import bisect
 import math
 import statistics
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
 
 from races.plain_loss import seconds_to_error
-from races.timing import Row, baseline_rate, moves_per_second, race, rate_row, time_row, timed
-from rareq import Network, Overflow, loss_probability, mean_time_to_overflow
+from races.timing import Row, baseline_rate, race, rate_row, time_row, timed
+from rareq import Estimate, Network, Overflow, loss_probability, mean_time_to_overflow
 
 SHAPES = ("line", "mesh")
 SEEDS = range(5)
+CALL_SECONDS, PLAIN_SECONDS = 0.4, 5.0
 
 
 def network_of(shape: str, size: int, places: int | None = None) -> Network:
@@ -30,8 +32,11 @@ def network_of(shape: str, size: int, places: int | None = None) -> Network:
 
 def with_loss(shape: str, size: int, loss: float) -> Network:
     """Return the network with the smallest equal buffers that lose less than that."""
-    networks = (network_of(shape, size, places) for places in range(4, 1_000))
-    return next(each for each in networks if loss_probability(each, relative_error=0.1, rng=0).value < loss)
+
+    def is_enough(places: int) -> bool:
+        return loss_probability(network_of(shape, size, places), method="ghost", cycles=100, rng=0).value < loss
+
+    return network_of(shape, size, bisect.bisect(range(128), False, lo=1, key=is_enough))
 
 
 def default_loss(network: Network, error: float) -> tuple[float, float]:
@@ -41,22 +46,33 @@ def default_loss(network: Network, error: float) -> tuple[float, float]:
     return statistics.fmean(run.value for run, _ in runs), statistics.median(seconds for _, seconds in runs)
 
 
+def sized_call(question: Callable[..., Estimate]) -> Callable[[], float]:
+    """Return a function that gives the moves a second of a whole call, tables and all, of about `CALL_SECONDS`.
+
+    It is sized once, from a few cycles, as a single ghost can take a million moves.
+    """
+    cycles = 20
+    while (seconds := timed(partial(question, cycles=cycles, rng=0))[1]) < CALL_SECONDS / 2:
+        cycles *= 2
+
+    def rate() -> float:
+        run, took = timed(partial(question, cycles=round(cycles * CALL_SECONDS / seconds), rng=1))
+        return run.events / took
+
+    return rate
+
+
 def rate_rows() -> Iterator[Row]:
     for shape in SHAPES:
         for size in (30, 300):
             network = network_of(shape, size)
             calls = {
-                "reversal, total level": (Overflow(network, 150 + 6 * size), "reversal", 0.3, mean_time_to_overflow),
-                "reversal, a level at each node": (
-                    Overflow(network, [120] * size),
-                    "reversal",
-                    0.3,
-                    mean_time_to_overflow,
-                ),
-                "ghost": (network_of(shape, size, 40), "ghost", 0.3, loss_probability),
+                "reversal, total level": (Overflow(network, 150 + 6 * size), "reversal", mean_time_to_overflow),
+                "reversal, a level at each node": (Overflow(network, [120] * size), "reversal", mean_time_to_overflow),
+                "ghost": (network_of(shape, size, 40), "ghost", loss_probability),
             }
-            for name, call in calls.items():
-                rates = race(partial(moves_per_second, *call), baseline_rate, 2)
+            for name, (model, method, question) in calls.items():
+                rates = race(sized_call(partial(question, model, method=method, progress=False)), baseline_rate, 3)
                 yield rate_row(f"{name}, {shape} of {size} / baseline.c", *rates)
 
 
@@ -64,9 +80,10 @@ def loss_rows() -> Iterator[Row]:
     for shape in SHAPES:
         for size in (5, 20, 50):
             network = with_loss(shape, size, 3e-4)
-            (loss, ours), (plain_loss, theirs) = default_loss(network, 0.02), seconds_to_error(network, 0.02, 5.0)
+            loss, ours = default_loss(network, 0.02)
+            plain_loss, theirs = seconds_to_error(network, 0.02, PLAIN_SECONDS)
             # The plain runs' own error follows from their time, and ours is that of a mean of several calls.
-            assert abs(plain_loss / loss - 1) < 4 * 0.02 * math.sqrt(theirs / 5.0 + 1 / len(SEEDS))
+            assert abs(plain_loss / loss - 1) < 4 * 0.02 * math.sqrt(theirs / PLAIN_SECONDS + 1 / len(SEEDS))
             yield time_row(f"2% of a loss of {loss:.1e}, {shape} of {size} / events.c", ours, theirs)
 
             rare_loss, ours = default_loss(with_loss(shape, size, 1e-9), 0.05)

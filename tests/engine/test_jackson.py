@@ -1,12 +1,11 @@
 """A network gives the same answers, in as many moves, whether they are drawn from a tree of rates or uniformized."""
 
-import math
 from functools import partial
 
 import pytest
 from support import assert_agrees
 
-from rareq import Network, Overflow, estimate, loss_probability, mean_time_to_overflow
+from rareq import Network, Overflow, estimate, loss_probability, mean_time_to_overflow, tandem
 from rareq.engine.jackson import reversal, ticks
 from rareq.methods import Reversal
 from rareq.run.options import Options
@@ -18,7 +17,7 @@ QUESTIONS = [
     (estimate, Overflow(network(), 24), "reversal"),
     (estimate, Overflow(network(capacities=[9, 11, 10, 9]), [9, 11, 10, 9]), "reversal"),
     (mean_time_to_overflow, Overflow(network(), 15), "reversal"),
-    (loss_probability, network(capacities=[8, 9, 8, 9]), "reversal"),
+    (loss_probability, tandem(1, [2.5, 1.2, 2.6, 2.4], servers=[1, 2, 1, 1], capacities=12), "reversal"),
     (loss_probability, network(capacities=[4, 5, 3, 4]), "ghost"),
 ]
 
@@ -31,7 +30,7 @@ def no_lanes(monkeypatch):
 @pytest.mark.parametrize(("question", "model", "method"), QUESTIONS)
 def test_both_ways_agree_with_the_solver(question, model, method, monkeypatch):
     uniformized = question(model, method=method, relative_error=0.004, rng=1)
-    monkeypatch.setattr(ticks, "TICK_SECONDS", math.inf)
+    monkeypatch.setattr(ticks, "MAX_SERVERS", 0)
     by_tree = question(model, method=method, relative_error=0.004, rng=1)
     assert uniformized != by_tree
     truth = question(model, method="exact")
@@ -42,16 +41,16 @@ def test_both_ways_agree_with_the_solver(question, model, method, monkeypatch):
 @pytest.mark.parametrize(("question", "model", "method"), [QUESTIONS[0], QUESTIONS[-1]])
 def test_a_tick_of_an_idle_server_is_no_move(question, model, method, monkeypatch):
     uniformized = question(model, method=method, cycles=100_000, rng=1)
-    monkeypatch.setattr(ticks, "TICK_SECONDS", math.inf)
+    monkeypatch.setattr(ticks, "MAX_SERVERS", 0)
     assert uniformized.events == pytest.approx(question(model, method=method, cycles=100_000, rng=1).events, rel=0.05)
 
 
-@pytest.mark.parametrize("tick_seconds", [0, math.inf])
-def test_pauses_change_no_walk(tick_seconds, monkeypatch):
-    monkeypatch.setattr(ticks, "TICK_SECONDS", tick_seconds)
+@pytest.mark.parametrize("most_servers", [0, 3])
+def test_pauses_change_no_walk(most_servers, monkeypatch):
+    monkeypatch.setattr(ticks, "MAX_SERVERS", most_servers)
     with Run(Options.of(rng=1)) as run:
         job, seed = Reversal().prepare(QUESTIONS[1][1], run), run.next_seed()
-    assert (job.tables.walk.backward_clocks is None) == bool(tick_seconds)
+    assert (job.tables.walk.backward_clocks is not None) == bool(most_servers)
     tallies = set()
     for moves in (1, 7, 10**9):
         loop = job.start(job.tables, seed, 300)

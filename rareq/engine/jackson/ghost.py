@@ -9,7 +9,7 @@ import numpy as np
 from rareq.arrays import Floats, Ints
 from rareq.engine.jackson._ghost import GhostLoop
 from rareq.engine.jackson.sparse import Routes, alias_tables, whole
-from rareq.engine.jackson.ticks import Clocks
+from rareq.engine.jackson.ticks import TICK_SECONDS, Clocks
 from rareq.engine.job import Job, Summary
 from rareq.engine.tally import Tally
 from rareq.theory.jump_over import Ghosts
@@ -43,7 +43,8 @@ def ghost_job(ghosts: Ghosts, log_reward: float) -> Job:
     flows, stations = network.flows, len(network.laws) + 1
     rates = flows.server_rates(flows.source)
     routes = Routes.of(flows.source, flows.destination, rates, network.servers, network.capacity)
-    clocks = Clocks.of(routes, flows.source, flows.destination, rates, network.move_rate)
+    most_ticks = routes.move_seconds / TICK_SECONDS
+    clocks = Clocks.of(routes, flows.source, flows.destination, rates, network.move_rate, most_ticks)
     origins = _alias_table(np.append(ghosts.origins, max(1 - ghosts.origins.sum(), 0)), np.arange(stations))
     source, destination = np.nonzero(ghosts.steered)
     steered = Routes.of(source, destination, ghosts.steered[source, destination], network.servers, network.capacity)

@@ -142,9 +142,7 @@ def with_forward_run(
     flows = entries.flows
     moves = flows.source, flows.destination, flows.server_rates(flows.source)
     forward, paths = Routes.of(*moves, flows.servers, capacity), _paths(entries)
-    clocks = Clocks.of(forward, *moves, flows.flow.sum())
-    if not (clocks and paths.backward_clocks):  # The two cost the same, but for rounding.
-        clocks, paths = None, paths._replace(backward_clocks=None)
+    clocks = paths.backward_clocks and Clocks.of(forward, *moves, flows.flow.sum(), math.inf)
     paths = paths._replace(forward=forward, forward_clocks=clocks, forward_measure=forward_measure)
     if loss_values is not None:
         paths.loss_values[:-1] = loss_values
@@ -174,7 +172,9 @@ def _paths(entries: Entries) -> PathTables:
     rates = flows.server_rates(flows.destination)
     backward = Routes.of(flows.destination, flows.source, rates, flows.servers, np.full(size, math.inf))
     shares = _shares(entries, rates / backward.stations["rate"][flows.destination])
-    clocks = Clocks.of(backward, flows.destination, flows.source, rates, flows.flow.sum())
+    # A fit to timings: a small network's tree is quick, and its ticks wait for each other's counts.
+    most_ticks = 1 + 0.8 * backward.depth**2
+    clocks = Clocks.of(backward, flows.destination, flows.source, rates, flows.flow.sum(), most_ticks)
     if clocks:
         clocks.rooms[:, 1] = whole(entries.node_levels - 1, outside=UNBOUNDED)
     return PathTables(

@@ -23,16 +23,18 @@ class Clocks(NamedTuple):
     move_seconds: float  # The nominal cost of the ticks that it takes to move somebody.
 
     @classmethod
-    def of(cls, routes: Routes, source: Ints, destination: Ints, rates: Floats, move_rate: float) -> Self | None:
+    def of(
+        cls, routes: Routes, source: Ints, destination: Ints, rates: Floats, move_rate: float, most_ticks: float
+    ) -> Self | None:
         """Arrange the moves that `routes` was made of, which happen `move_rate` times in a unit of time.
 
-        Return None if its tree is quicker. That is so where most servers are idle, as with infinitely many, or with a
-        fast one that is seldom used.
+        Return None if a move would take more than `most_ticks`. That is so where most servers are idle, as with
+        infinitely many, or with a fast one that is seldom used.
         """
         servers = routes.stations["servers"]
         ticks = rates * servers[source]
         rate = float(ticks.sum())
-        if servers.max() > MAX_SERVERS or rate * TICK_SECONDS >= move_rate * routes.move_seconds:
+        if servers.max() > MAX_SERVERS or rate > most_ticks * move_rate:
             return None
         chances = np.zeros(1 << (len(ticks) - 1).bit_length())
         chances[: len(ticks)] = ticks / rate
