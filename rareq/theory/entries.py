@@ -11,11 +11,33 @@ where e_i is one customer at node i, or none if i is the outside.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from rareq.arrays import Flags, Floats, Ints
 from rareq.theory.product_form import Convolution, Flows, require_table_fits
+
+MANY_MEMBERS = 12
+"""With fewer, looking for `LightMembers` would take longer than they save in the shortest run."""
+LIGHT_COUNTS = 32
+"""The counts that a light member's table lists. At a tilted load of 0.85, one draw in 150 goes beyond them."""
+LIGHT_LOAD = 0.99
+"""Keeps a light member's tilted law well away from having no sum."""
+CONDITIONAL_COST = 6
+"""A count that depends on what the others hold takes about as long to draw as this many that do not."""
+
+
+class LightMembers(NamedTuple):
+    """The last of the nodes that share a level. They are drawn independently, and the others take what is left.
+
+    Multiplying each weight f(k) by z ** k changes no chance, given the total. So these counts are drawn from their
+    own tilted laws, and accepted in proportion to G(r) z ** r, the tilted weight of the others holding the rest r.
+    """
+
+    chances: Floats  # (light members, LIGHT_COUNTS). The last column stands for all counts from there on ...
+    log_ratios: Floats  # ... which are geometric.
+    acceptance: Floats  # By r.
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +64,30 @@ class Entries:
     def log_bound(self) -> float:
         """The logarithm of the mean number of entries in a busy cycle, which bounds its chance of overflow."""
         return self.log_rate - math.log(self.flows.inflow)
+
+    def light_members(self) -> LightMembers | None:
+        """Return as many as make an entry cheapest to draw. The tilt z is the one that makes the level typical."""
+        size, profile = len(self.members), self.log_profiles[0]
+        if self.convolution is None or size < MANY_MEMBERS or len(profile) < 2:
+            return None
+        log_tilt, servers = profile[-2] - profile[-1], self.flows.servers[self.members]
+        busy = np.minimum(np.arange(1, LIGHT_COUNTS), servers[:, None])
+        steps = np.log(self.flows.offered[self.members, None]) - np.log(busy) + log_tilt
+        misfits = (servers >= LIGHT_COUNTS) | (steps[:, -1] > math.log(LIGHT_LOAD))
+        first = int(np.flatnonzero(misfits).max(initial=0)) + 1
+        if first == size:
+            return None
+        logs = np.pad(steps[first:].cumsum(axis=1), [(0, 0), (1, 0)])
+        logs[:, -1] -= np.log(-np.expm1(steps[first:, -1]))
+        totals, tilts = np.logaddexp.reduce(logs, axis=1), log_tilt * np.arange(len(profile))
+        # For each choice of the first light member: the most that the others can weigh, and the tries for one entry.
+        peaks = np.array([(row + tilts).max() for row in self.convolution.log_sums[first - 1 : -1]])
+        log_tries = peaks + totals[::-1].cumsum()[::-1] - (profile[-1] + tilts[-1])
+        savings = np.arange(size - first, 0, -1) * (CONDITIONAL_COST - np.exp(np.minimum(log_tries, 100)))
+        if savings[best := int(savings.argmax())] <= 0:
+            return None
+        acceptance = np.exp(self.convolution.log_sums[first + best - 1] + tilts - peaks[best])
+        return LightMembers(np.exp(logs - totals[:, None])[best:], steps[first + best :, -1].copy(), acceptance)
 
     def last_member_chances(self) -> Floats:
         """Return the law of the last member's count: in proportion to f_k(j) G(k - 1, level - 1 - j)."""

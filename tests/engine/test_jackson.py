@@ -5,17 +5,18 @@ from functools import partial
 import pytest
 from support import assert_agrees
 
-from rareq import Network, Overflow, estimate, loss_probability, mean_time_to_overflow, tandem
+from rareq import Network, Overflow, estimate, exact, loss_probability, mean_time_to_overflow, tandem
 from rareq.engine.jackson import reversal, ticks
 from rareq.methods import Reversal
 from rareq.run.options import Options
 from rareq.run.run import Run
+from rareq.theory import entries
 
 ROUTING = [[0.1, 0.6, 0, 0], [0, 0, 0.9, 0.1], [0.2, 0, 0, 0.8], [0, 0, 0, 0]]
 network = partial(Network, [1, 0.3, 0, 0], [3, 0.9, 2, 0.8], ROUTING, servers=[1, 2, 1, 3])
 QUESTIONS = [
     (estimate, Overflow(network(), 24), "reversal"),
-    (estimate, Overflow(network(capacities=[9, 11, 10, 9]), [9, 11, 10, 9]), "reversal"),
+    (estimate, Overflow(network(capacities=[7, 9, 8, 7]), [7, 9, 8, 7]), "reversal"),
     (mean_time_to_overflow, Overflow(network(), 15), "reversal"),
     (loss_probability, tandem(1, [2.5, 1.2, 2.6, 2.4], servers=[1, 2, 1, 1], capacities=12), "reversal"),
     (loss_probability, network(capacities=[4, 5, 3, 4]), "ghost"),
@@ -58,3 +59,13 @@ def test_pauses_change_no_walk(most_servers, monkeypatch):
             pass
         tallies.add(loop.tally())
     assert len(tallies) == 1
+
+
+@pytest.mark.parametrize("level", [5, 14])
+def test_light_members_are_drawn_independently(level, monkeypatch):
+    monkeypatch.setattr(entries, "MANY_MEMBERS", 2)
+    monkeypatch.setattr(entries, "LIGHT_COUNTS", 4)  # So that the geometric tails are drawn often.
+    overflow = Overflow(network(), level)
+    with Run(Options.of(rng=1)) as run:
+        assert len(Reversal().prepare(overflow, run).tables.light.chances) >= 2
+    assert_agrees(estimate(overflow, method="reversal", relative_error=0.002, rng=1), exact(overflow))

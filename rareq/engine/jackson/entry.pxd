@@ -47,6 +47,11 @@ cdef struct Entries:
     const double *heads
     const double *log_sums  # (members, shared + 1): Buzen's log G(k, m), the weight of members 0 to k holding m.
     const double *log_tails  # Likewise: see `Convolution.log_tails`.
+    Py_ssize_t light_count  # The last so many members are `LightMembers`, and have no rows in those two tables.
+    int64_t light_width
+    const Slot *light_counts
+    const double *light_log_ratios
+    const double *acceptance
 
 
 cdef inline Entries open_entries(tables) except *:
@@ -65,6 +70,11 @@ cdef inline Entries open_entries(tables) except *:
         entries.heads = <const double *>address(tables.heads)
         entries.log_sums = <const double *>address(tables.log_sums)
         entries.log_tails = <const double *>address(tables.log_tails)
+    if tables.light is not None:
+        entries.light_count, entries.light_width = tables.light.chances.shape
+        entries.light_counts = <const Slot *>address(tables.light_counts)
+        entries.light_log_ratios = <const double *>address(tables.light.log_ratios)
+        entries.acceptance = <const double *>address(tables.light.acceptance)
     return entries
 
 
@@ -112,6 +122,24 @@ cdef inline int64_t draw_member(const Entries *entries, Py_ssize_t k, int64_t he
     return head + extra
 
 
+cdef inline int64_t draw_light_members(const Entries *entries, int64_t *counts, Stream *shared_stream) noexcept nogil:
+    """Draw the light members' counts, and return what they leave for the other members."""
+    cdef const Member *members = entries.members + entries.member_count - entries.light_count
+    cdef Stream stream = shared_stream[0]  # A local copy can stay in registers.
+    cdef int64_t count, rest = -1, width = entries.light_width
+    cdef Py_ssize_t k
+    while rest < 0 or uniform(&stream) >= entries.acceptance[rest]:
+        rest = entries.shared
+        for k in range(entries.light_count):
+            count = draw_destination(entries.light_counts + k * width, width, &stream)
+            if count == width - 1:
+                count += <int64_t>(log(uniform(&stream)) / entries.light_log_ratios[k])
+            counts[members[k].node] = count
+            rest -= count
+    shared_stream[0] = stream
+    return rest
+
+
 cdef inline const EntryTransition *draw_entry(
     const Entries *entries, int64_t *counts, Py_ssize_t nodes, Stream *stream
 ) noexcept nogil:
@@ -131,7 +159,9 @@ cdef inline const EntryTransition *draw_entry(
     if entries.member_count == 0:
         counts[transition.destination] = entries.node_levels[transition.destination] - 1
         return transition
-    for k in range(entries.member_count - 1, 0, -1):
+    if entries.light_count:
+        held = draw_light_members(entries, counts, stream)
+    for k in range(entries.member_count - entries.light_count - 1, 0, -1):
         counts[entries.members[k].node] = draw_member(entries, k, held, stream)
         held -= counts[entries.members[k].node]
     counts[entries.members[0].node] = held

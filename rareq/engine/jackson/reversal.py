@@ -17,7 +17,7 @@ from rareq.engine.lanes import builds
 from rareq.engine.lanes.tables import FEW_MOVES, Kernel, LaneTables, lane_tables
 from rareq.model.cycle import Cycle, OverflowSet
 from rareq.model.moves import Moves
-from rareq.theory.entries import Entries
+from rareq.theory.entries import Entries, LightMembers
 
 CONTROL_ROW = np.dtype([("ruin_probability", "f8"), ("fall", "f8"), ("rise", "f8"), ("roulette_count", "f8")])
 ROULETTE_SPACING = math.log(8)
@@ -78,6 +78,8 @@ class ReversalTables(NamedTuple):
     heads: Floats
     log_sums: Floats | None
     log_tails: Floats | None
+    light: LightMembers | None
+    light_counts: np.ndarray | None  # The alias tables of `light.chances`.
 
 
 def backward_job(entries: Entries, horizon: float, late_share: float) -> Job:
@@ -98,6 +100,8 @@ def backward_job(entries: Entries, horizon: float, late_share: float) -> Job:
         entries.transition_targets,
     ]
     heads = convolution.heads if convolution else []
+    light = entries.light_members()
+    conditional = len(entries.members) - (len(light.chances) if light else 0)
     tables = ReversalTables(
         walk=walk,
         horizon=horizon,
@@ -113,8 +117,10 @@ def backward_job(entries: Entries, horizon: float, late_share: float) -> Job:
         else entries.members,
         last_counts=_alias_table(entries.last_member_chances()),
         heads=np.concatenate([*heads, [0.0]]),
-        log_sums=convolution.log_sums if convolution else None,
-        log_tails=convolution.log_tails if convolution else None,
+        log_sums=convolution.log_sums[:conditional] if convolution else None,
+        log_tails=convolution.log_tails[:conditional] if convolution else None,
+        light=light,
+        light_counts=_alias_table(light.chances) if light else None,
     )
     doublings = min(int(tables.control_variates["roulette_count"].max()), MAX_DOUBLINGS)
     heaviest = 2.0**doublings if horizon == math.inf else math.inf
@@ -198,7 +204,9 @@ def _lanes(entries: Entries) -> LaneTables | None:
 
 
 def _alias_table(chances: Floats) -> np.ndarray:
-    return alias_tables(chances, np.arange(len(chances)), np.array([0, len(chances)]))
+    """Return the slots that draw a place in the last axis, for each row."""
+    places, width = np.arange(chances.size + 1), chances.shape[-1]
+    return alias_tables(chances.ravel(), places[:-1] % width, places[::width].copy())
 
 
 def _spans(parts: list[np.ndarray]) -> Ints:
