@@ -1,1 +1,1 @@
-"""Jackson networks of any size, at a cost per move that grows with the logarithm of the nodes."""
+"""Jackson networks of any size, at a cost per move that is constant, or grows with the logarithm of the nodes."""
