@@ -7,10 +7,11 @@ from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
+import numpy as np
 from common import describe_machine, print_table
 
 import rareq
-from rareq import Overflow, estimate, parallel, tandem
+from rareq import Network, Overflow, estimate, parallel, tandem
 
 
 def by_nodes(size: int) -> object:
@@ -19,6 +20,11 @@ def by_nodes(size: int) -> object:
 
 def long_tandem(size: int) -> object:
     return estimate(Overflow(tandem(1, [2] + [10] * (size - 1)), 200 + size // 2), rng=1)
+
+
+def long_mesh(size: int) -> object:
+    routing = 0.5 * np.eye(size, k=1) + 0.2 * np.eye(size, k=3) + 0.1 * np.eye(size, k=-2)
+    return estimate(Overflow(Network([1] * size, [10] + [50] * (size - 1), routing), 200 + size // 2), rng=1)
 
 
 def by_level(level: int) -> object:
@@ -37,6 +43,7 @@ def by_trunks(cycles: int) -> object:
 CASES: dict[str, Callable[[], object]] = {
     **{f"{size:,} parallel queues": partial(by_nodes, size) for size in (10, 100, 1_000, 2_000)},
     **{f"tandem of {size:,}": partial(long_tandem, size) for size in (10, 100, 1_000)},
+    **{f"{size:,} nodes with feedback": partial(long_mesh, size) for size in (100, 1_000)},
     **{f"level {level:,}": partial(by_level, level) for level in (10**4, 10**5, 10**6)},
     **{f"{cycles:,} cycles": partial(by_cycles, cycles) for cycles in (10**5, 10**6, 10**7)},
     **{f"{cycles:,} trunks, gamma times": partial(by_trunks, cycles) for cycles in (300, 3_000, 30_000)},

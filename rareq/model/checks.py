@@ -106,7 +106,8 @@ def square_matrix(value: Any, what: str, size: int, each: str) -> Floats:
                 0.0 if type(x) is int and x == 0 else number(x, f"{what}[{i}][{j}]") for j, x in enumerate(entries)
             ]
         matrix[i] = entries
-    for i, j in np.argwhere(np.isnan(matrix))[:1]:
+    if np.isnan(matrix).any():
+        i, j = np.argwhere(np.isnan(matrix))[0]
         raise ModelError(f"{what}[{i}][{j}] (from {each} {i} to {each} {j}) must be a number, got nan.")
     return matrix
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, TypedDict
 
 import numpy as np
@@ -22,7 +23,7 @@ from rareq.model.customers import (
 )
 from rareq.model.distributions import Timing, rate_of
 from rareq.model.frames import unlabelled
-from rareq.model.graph import reachable
+from rareq.model.graph import among, edges_of, passages, reachable
 from rareq.model.keywords import checked_keywords
 from rareq.model.nodes import checked_counts, checked_names, label
 from rareq.model.timings import as_timing
@@ -115,7 +116,7 @@ class Network(Behaviour):
         self._assign(
             arrivals=tuple(as_timing(x, f"arrivals[{i}] at {label(names, i)}") for i, x in enumerate(arrivals)),
             services=tuple(as_timing(x, f"services[{i}] at {label(names, i)}") for i, x in enumerate(services)),
-            routing=tuple(map(_as_tuple, matrix)),
+            routing=_as_tuples(matrix),
             routing_matrix=frozen(matrix),
             servers=checked_counts(servers, "servers", size, names, math.inf),
             capacities=checked_counts(capacities, "capacities", size, names, None),
@@ -175,7 +176,7 @@ class Network(Behaviour):
         """Customers per unit of time through each node, from the traffic equations, which lose and block nobody."""
         routing, flows = self.routing_matrix, np.zeros(self.size)
         fed = reachable(routing > 0, self.arrival_rates > 0)
-        flows[fed] = np.linalg.solve((np.eye(self.size) - routing.T)[fed][:, fed], self.customer_rates[fed])
+        flows[fed] = passages(among(routing, fed), self.customer_rates[fed])
         return frozen(flows)
 
     @cached_property
@@ -210,7 +211,8 @@ def _rounding(matrix: Floats) -> Floats:
 
 def _checked_routing(routing: Any, size: int, names: tuple[str, ...] | None) -> Floats:
     matrix = checks.square_matrix(unlabelled(routing, "routing", size, names), "routing", size, "node")
-    for i, j in np.argwhere((matrix < 0) | (matrix > 1 + ROUNDING))[:1]:
+    if matrix.min() < 0 or matrix.max() > 1 + ROUNDING:
+        i, j = np.argwhere((matrix < 0) | (matrix > 1 + ROUNDING))[0]
         raise ModelError(
             f"routing[{i}][{j}] from {label(names, i)} to {label(names, j)} must be a probability "
             f"between 0 and 1, got {matrix[i, j]:g}."
@@ -222,9 +224,16 @@ def _checked_routing(routing: Any, size: int, names: tuple[str, ...] | None) -> 
     return matrix
 
 
-def _as_tuple(row: Floats) -> tuple[float, ...]:
-    """Return a row whose zeros are one shared object, so that a large sparse network stays small."""
-    entries = [0.0] * len(row)
-    for j in np.flatnonzero(row).tolist():
-        entries[j] = float(row[j])
-    return tuple(entries)
+def _as_tuples(matrix: Floats) -> tuple[tuple[float, ...], ...]:
+    """Return rows whose zeros are one shared object, so that a large sparse network stays small."""
+    sources, destinations = edges_of(matrix)
+    bounds = np.searchsorted(sources, np.arange(len(matrix) + 1)).tolist()
+    places, chances = destinations.tolist(), matrix[sources, destinations].tolist()
+    rows = [(0.0,) * len(matrix)] * len(matrix)
+    for i, (first, end) in enumerate(pairwise(bounds)):
+        if first < end:
+            entries = list(rows[i])
+            for k in range(first, end):
+                entries[places[k]] = chances[k]
+            rows[i] = tuple(entries)
+    return tuple(rows)

@@ -12,6 +12,7 @@ from typing import Self
 import numpy as np
 
 from rareq.arrays import Flags, Floats
+from rareq.model.graph import passages
 from rareq.model.network import Network
 from rareq.model.nodes import capacities_of
 from rareq.theory.product_form import Flows, require_table_fits, services_to_forget
@@ -114,8 +115,8 @@ class Ghosts:
 
     def mean_time(self) -> float:
         """Return about how long one stays. It is lost on the way to a node as often as that is full."""
-        admitted, identity = -np.expm1(self.network.log_full), np.eye(len(self.wanted))
-        steered, free = (self.steered * admitted).T, (self.network.routing * admitted).T
-        first_visits = np.linalg.solve(identity - steered * ~self.wanted, steered @ self.origins)
-        later_visits = np.linalg.solve(identity - free, free @ (first_visits * self.wanted))
+        admitted = -np.expm1(self.network.log_full)
+        steered, free = self.steered * admitted, self.network.routing * admitted
+        first_visits = passages(steered * ~self.wanted[:, None], self.origins @ steered)
+        later_visits = passages(free, (first_visits * self.wanted) @ free)
         return float((first_visits + later_visits).clip(0) @ self.network.stays())

@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rareq.arrays import Flags, Floats, Ints
+from rareq.arrays import Flags, Floats, Ints, frozen
 from rareq.errors import TooLargeError
+from rareq.model.graph import among, edges_of, own_passages, passages
 from rareq.model.moves import OUTSIDE
 from rareq.model.network import Network
 from rareq.model.nodes import label
@@ -86,12 +87,12 @@ class Flows:
     @classmethod
     def of(cls, network: Network) -> "Flows":
         nodes = np.flatnonzero(network.throughputs > 0)
-        size, throughputs = len(nodes), network.throughputs[nodes]
+        size, throughputs, routing = len(nodes), network.throughputs[nodes], network.routing_matrix
         matrix = np.zeros((size + 1, size + 1))
-        matrix[:size, :size] = throughputs[:, None] * network.routing_matrix[nodes][:, nodes]
+        np.multiply(throughputs[:, None], among(routing, network.throughputs > 0), out=matrix[:size, :size])
         matrix[:size, size], matrix[size, :size] = throughputs * network.exits[nodes], network.arrival_rates[nodes]
         np.fill_diagonal(matrix, 0)
-        source, destination = np.nonzero(matrix)
+        source, destination = edges_of(matrix)
         flow = matrix[source, destination]
         source[source == size] = destination[destination == size] = OUTSIDE
         servers, offered = np.array(network.servers, dtype=float)[nodes], throughputs / network.service_rates[nodes]
@@ -114,11 +115,11 @@ class Flows:
         flows[self.source, self.destination] = self.flow
         routing = flows[:size, :size] / flows[:size].sum(axis=1, keepdims=True)
         if len(targets) > 1:
-            return 1 - 1 / np.diag(np.linalg.inv(np.eye(size) - routing))[targets.argmax(axis=1)]
+            return 1 - 1 / own_passages(routing)[targets.argmax(axis=1)]
         inside, leaving = targets[0, :size], flows[targets[0]][:, ~targets[0]].sum(axis=0)
         others = routing[~inside]
-        returns = np.linalg.solve(np.eye(len(others)) - others[:, ~inside], others[:, inside].sum(axis=1))
-        return np.array([leaving[:-1] @ returns / leaving.sum()])
+        returns = passages(others[:, ~inside], leaving[:-1]) @ others[:, inside].sum(axis=1)
+        return np.array([returns / leaving.sum()])
 
     def log_chance(self, state: Ints) -> float:
         """Return the logarithm of the stationary probability of a state of the whole network."""
@@ -143,7 +144,9 @@ def overload(network: Network, nodes: np.ndarray | None = None) -> str | None:
 
 def visits(network: Network) -> Floats:
     """Return the mean number of services that a customer at each node will have there."""
-    return np.diag(np.linalg.inv(np.eye(network.size) - network.routing_matrix))
+    if "_visits" not in vars(network):
+        vars(network)["_visits"] = frozen(own_passages(network.routing_matrix))
+    return vars(network)["_visits"]
 
 
 def services_to_forget(loads: Floats) -> Floats:

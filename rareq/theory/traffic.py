@@ -11,6 +11,7 @@ from rareq.model.deadline import DeadlineTandem
 from rareq.model.distributions import Deterministic
 from rareq.model.graph import reachable
 from rareq.model.modulated import Model, blocking_links, joins_shortest, phases_of
+from rareq.model.network import Network
 from rareq.model.nodes import label
 from rareq.model.structure import impatient_nodes, most_held, phase_law
 from rareq.theory.blocking import least_gaps
@@ -55,7 +56,10 @@ class Traffic:
         if joins_shortest(model):  # Long queues stay even, so each gets the share that it can serve.
             weights = np.isinf(speeds) if np.isinf(speeds).any() else speeds
             arrivals = arrivals[0] * weights / weights.sum()
-        outflows = outputs(arrivals, routing, speeds, np.zeros(model.size, dtype=bool))
+        if type(model) is Network and (model.throughputs < speeds * CRITICAL).all():
+            outflows = model.throughputs
+        else:
+            outflows = outputs(arrivals, routing, speeds, np.zeros(model.size, dtype=bool))
         edges, is_impatient = routing > 0, impatient_nodes(model) & (capacity > servers)
         is_blocked = np.asarray(blocking_links(model).any(axis=1))
         is_disturbed = varies | (np.isfinite(capacity) & (capacity > 0)) | is_impatient | is_blocked

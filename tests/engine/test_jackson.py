@@ -16,9 +16,9 @@ ROUTING = [[0.1, 0.6, 0, 0], [0, 0, 0.9, 0.1], [0.2, 0, 0, 0.8], [0, 0, 0, 0]]
 network = partial(Network, [1, 0.3, 0, 0], [3, 0.9, 2, 0.8], ROUTING, servers=[1, 2, 1, 3])
 QUESTIONS = [
     (estimate, Overflow(network(), 24), "reversal"),
-    (estimate, Overflow(network(capacities=[7, 9, 8, 7]), [7, 9, 8, 7]), "reversal"),
+    (estimate, Overflow(network(capacities=[8, 12, 8, 7]), [8, 12, 8, 7]), "reversal"),
     (mean_time_to_overflow, Overflow(network(), 15), "reversal"),
-    (loss_probability, tandem(1, [2.5, 1.2, 2.6, 2.4], servers=[1, 2, 1, 1], capacities=12), "reversal"),
+    (loss_probability, tandem(1, [4, 1.8, 4.2, 3.8], servers=[1, 2, 1, 1], capacities=7), "reversal"),
     (loss_probability, network(capacities=[4, 5, 3, 4]), "ghost"),
 ]
 

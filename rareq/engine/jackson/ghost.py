@@ -12,6 +12,7 @@ from rareq.engine.jackson.sparse import Routes, alias_tables, whole
 from rareq.engine.jackson.ticks import TICK_SECONDS, Clocks
 from rareq.engine.job import Job, Summary
 from rareq.engine.tally import Tally
+from rareq.model.graph import edges_of
 from rareq.theory.jump_over import Ghosts
 from rareq.theory.stationary import CountLaw
 
@@ -46,7 +47,7 @@ def ghost_job(ghosts: Ghosts, log_reward: float) -> Job:
     most_ticks = routes.move_seconds / TICK_SECONDS
     clocks = Clocks.of(routes, flows.source, flows.destination, rates, network.move_rate, most_ticks)
     origins = _alias_table(np.append(ghosts.origins, max(1 - ghosts.origins.sum(), 0)), np.arange(stations))
-    source, destination = np.nonzero(ghosts.steered)
+    source, destination = edges_of(ghosts.steered)
     steered = Routes.of(source, destination, ghosts.steered[source, destination], network.servers, network.capacity)
     laws, heads = _law_tables(network.laws)
     tables = GhostTables(routes, steered, clocks, origins, laws, heads, whole(ghosts.wanted, 0), ghosts.share)
