@@ -77,8 +77,7 @@ class NicolaZaburnenko(Method):
             traded = np.minimum(states * steps, 1)
             return np.hstack([(arrivals + traded * gaps)[:, arrivals > 0], arrivals + (1 - traded) * gaps])
 
-        most = np.minimum(tilted * gaps, np.nextafter(services, 0))  # Rounding must leave the services some rate.
-        table = np.pad([arrivals, services, steps * most, most], [(0, 0), (0, max(TABLE_WIDTH - size, 0))])
+        table = np.pad([arrivals, services, steps], [(0, 0), (0, max(TABLE_WIDTH - size, 0))])
         job = lanes_job(overflow, moves_of(network), Kernel.LAYERS, table, tilt=tilt)
         if (layers < FEW_LAYERS * advised).any():
             warning = (

@@ -82,6 +82,8 @@ def lane_tables(cycle: Cycle, moves: Moves, kernel: Kernel, table: Floats) -> La
     if kernel in (Kernel.TABLE, Kernel.TRAINING):
         extents = np.array(table.shape[1:-1]) - 1
         strides = np.array([math.prod(table.shape[axis + 1 :]) for axis in range(1, size + 1)])
+    elif kernel == Kernel.LAYERS:
+        table = _layer_rows(*table)
     columns = [
         moves.servers,
         cycle.binding_capacity,
@@ -109,6 +111,13 @@ def lane_tables(cycle: Cycle, moves: Moves, kernel: Kernel, table: Floats) -> La
         stack_count=stack_count,
         max_depth=MAX_STACK_ENTRIES // max(stack_count, 1),
     )
+
+
+def _layer_rows(arrivals: Floats, services: Floats, steps: Floats) -> Floats:
+    """Return the rows of `layered.pxi`, given each queue's rates and 1 / layers, which is 0 if it is not tilted."""
+    # Rounding must leave the services some rate.
+    gaps = np.where(steps > 0, np.minimum(services - arrivals, np.nextafter(services, 0)), 0)
+    return np.array([arrivals, services, steps * gaps, gaps])
 
 
 def _block(moves: Moves, kernel: Kernel, table: Floats) -> int:
