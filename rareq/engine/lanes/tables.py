@@ -70,8 +70,10 @@ def lanes_job(
     """Return the job that runs a kernel. For `TABLE` and `TRAINING`, the table's axes are phase, counts and move."""
     tables = lane_tables(cycle_of(overflow), moves, kernel, np.zeros(1) if table is None else table)
     tables = tables._replace(start_phase=overflow.phase, opening_moves=int(overflow.start is None))
-    # A nominal cost: a nanosecond for each kind of move and two for the step, doubled for the kernels that gather.
-    return Job(start_lanes, tables, move_seconds=1e-9 * (2 + len(moves)) * (1 + (kernel >= Kernel.TABLE)), tilt=tilt)
+    # A nominal cost: a nanosecond for each kind of move and two for the step. It is doubled for the kernels that
+    # gather, and halved for the one that looks at a single queue's rates.
+    factor = 2 if kernel >= Kernel.TABLE else 0.5 if kernel == Kernel.LAYERS else 1
+    return Job(start_lanes, tables, move_seconds=1e-9 * (2 + len(moves)) * factor, tilt=tilt)
 
 
 def lane_tables(cycle: Cycle, moves: Moves, kernel: Kernel, table: Floats) -> LaneTables:
@@ -80,6 +82,8 @@ def lane_tables(cycle: Cycle, moves: Moves, kernel: Kernel, table: Floats) -> La
     if kernel in (Kernel.TABLE, Kernel.TRAINING):
         extents = np.array(table.shape[1:-1]) - 1
         strides = np.array([math.prod(table.shape[axis + 1 :]) for axis in range(1, size + 1)])
+    elif kernel == Kernel.LAYERS:
+        table = _layer_rows(*table)
     columns = [
         moves.servers,
         cycle.binding_capacity,
@@ -107,6 +111,13 @@ def lane_tables(cycle: Cycle, moves: Moves, kernel: Kernel, table: Floats) -> La
         stack_count=stack_count,
         max_depth=MAX_STACK_ENTRIES // max(stack_count, 1),
     )
+
+
+def _layer_rows(arrivals: Floats, services: Floats, steps: Floats) -> Floats:
+    """Return the rows of `layered.pxi`, given each queue's rates and 1 / layers, which is 0 if it is not tilted."""
+    # Rounding must leave the services some rate.
+    gaps = np.where(steps > 0, np.minimum(services - arrivals, np.nextafter(services, 0)), 0)
+    return np.array([arrivals, services, steps * gaps, gaps])
 
 
 def _block(moves: Moves, kernel: Kernel, table: Floats) -> int:
