@@ -2,8 +2,9 @@
 
 import numpy as np
 
+cimport cython
 from libc.stdint cimport int32_t, int64_t, uint64_t
-from libc.string cimport memcmp, memcpy
+from libc.string cimport memcpy
 
 from rareq.reference.pace cimport pace
 
@@ -38,6 +39,7 @@ def _longer(array, Py_ssize_t length):
     return longer
 
 
+@cython.final
 cdef class _Numbering:
     """Numbers states in the order in which they are first seen."""
 
@@ -50,20 +52,28 @@ cdef class _Numbering:
         self.states = np.empty((most, width), dtype=np.int32)
         self.slots = np.full(2 << int(most).bit_length(), -1, dtype=np.int32)
 
-    cdef Py_ssize_t number(self, const int32_t *state) except -1:
-        cdef uint64_t key = 0, mask = self.slots.shape[0] - 1
-        cdef size_t size = self.width * sizeof(int32_t)
+    cdef inline bint has(self, Py_ssize_t number, const int32_t *state) noexcept:
         cdef Py_ssize_t k
+        for k in range(self.width):
+            if self.states[number, k] != state[k]:
+                return False
+        return True
+
+    cdef Py_ssize_t number(self, const int32_t *state, Py_ssize_t guess) except -1:
+        cdef uint64_t key = 0, mask = self.slots.shape[0] - 1
+        cdef Py_ssize_t k
+        if guess < self.count and self.has(guess, state):
+            return guess
         for k in range(self.width):
             key = (key + <uint64_t> state[k]) * 0x9E3779B97F4A7C15ULL
             key ^= key >> 32
         while self.slots[key & mask] >= 0:
-            if memcmp(&self.states[self.slots[key & mask], 0], state, size) == 0:
+            if self.has(self.slots[key & mask], state):
                 return self.slots[key & mask]
             key += 1
         if self.count == self.most:
             raise AssertionError("The search found more states than were counted.")
-        memcpy(&self.states[self.count, 0], state, size)
+        memcpy(&self.states[self.count, 0], state, self.width * sizeof(int32_t))
         self.slots[key & mask] = self.count
         self.count += 1
         return self.count - 1
@@ -98,10 +108,12 @@ def explore(rules, cycle, tally_of, const int32_t[:, ::1] seeds, Py_ssize_t most
     cdef int32_t[::1] targets = np.empty(most * min(kinds, 16) + kinds, dtype=np.int32)
     cdef double[::1] rates = np.empty(targets.shape[0])
     cdef int32_t[::1] after = np.empty(width, dtype=np.int32)
+    # A rule mostly takes consecutive states to consecutive states, which spares a look at a random place in memory.
+    cdef int64_t[::1] last_targets = np.zeros(kinds, dtype=np.int64)
     cdef const int32_t *state
 
     for k in range(seeds.shape[0]):
-        seen.number(&seeds[k, 0])
+        seen.number(&seeds[k, 0], 0)
     while origin < seen.count:
         if used + kinds > targets.shape[0]:
             targets, rates = _longer(targets.base, 2 * used + kinds), _longer(rates.base, 2 * used + kinds)
@@ -139,7 +151,7 @@ def explore(rules, cycle, tally_of, const int32_t[:, ::1] seeds, Py_ssize_t most
             elif waiting == 0 and table[rule].leaves >= 0 and until_empty[table[rule].leaves]:
                 tallies[origin, FAIL] += rate
             else:
-                target = seen.number(&after[0])
+                target = last_targets[rule] = seen.number(&after[0], last_targets[rule] + 1)
                 if regenerates and target == 0 and origin != 0:
                     tallies[origin, FAIL] += rate
                 elif target != origin and rate > 0:

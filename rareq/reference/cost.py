@@ -71,12 +71,12 @@ class Size:
         section = self.states / self.longest
         if section > MAX_FRONT / 3:  # A front holds a separator, and those on either side of it.
             return math.inf
-        return 2e-4 + 5e-6 * self.states + 5e-8 * section**3 * self.longest / self.second
+        return 2e-4 + 2.5e-6 * self.states + 2.5e-8 * section**3 * self.longest / self.second
 
     @property
     def sweep_seconds(self) -> float:
         """Of one double sweep."""
-        return 5e-6 + 2.5e-8 * self.states + 4e-9 * self.moves
+        return 5e-6 + 1.5e-8 * self.states + 2.5e-9 * self.moves
 
     def iteration_seconds(self, rewards: int, rough: int) -> float:
         # A rough reward needs under two digits in place of nine. A third of the sweeps is a cautious rule of thumb.

@@ -14,8 +14,9 @@ from rareq.reference._sweep import Sweeps
 from rareq.reference.chain import Chain
 from rareq.reference.cost import MAX_FRONT, Budget, refusal
 from rareq.reference.factorise import factorised_logs
+from rareq.reference.remainder import ROUNDING, completed_logs
 
-ONE_CALL = 0.1
+ONE_CALL = 0.05
 """Nominal seconds of elimination up to which SciPy does it. Its call cannot be interrupted, so it must be brief."""
 
 TOLERANCE, ROUGH = 1e-9, 0.05
@@ -96,24 +97,37 @@ def _sweep(
     chain: Chain, rewards: Floats, wanted: int, rough: int, clock: Clock, budget: Budget, most: float
 ) -> Floats | None:
     """Return the log values, or None if `most` double sweeps do not pin them down."""
-    sweeps, logs, seconds = Sweeps(chain, clock), np.empty((wanted, rewards.shape[1])), chain.size.sweep_seconds
-    for column, reward in enumerate(rewards.T):
-        sweeps.begin(reward)
-        tolerance = TOLERANCE if column < rewards.shape[1] - rough else ROUGH
-        while True:
-            most -= BATCH
-            if most < 0:
+    sweeps, logs = Sweeps(chain, clock), np.empty((wanted, rewards.shape[1]))
+    try:
+        for column, reward in enumerate(rewards.T):
+            sweeps.begin(reward)
+            tolerance = TOLERANCE if column < rewards.shape[1] - rough else ROUGH
+            if (found := _settle(sweeps, wanted, tolerance, most, weighted=chain.escapes is None)) is None:
                 return None
-            budget.left -= BATCH * seconds
-            low, high = sweeps.advance(BATCH)
-            if low > 1 + TOLERANCE and chain.escapes is None:
-                logs[:, column] = math.inf
-                break
-            # A ratio is known to a few roundings only, which matters when it is close to 1.
-            low, high = low * (1 - 1e-15), high * (1 + 1e-15)
-            if high < 1:
-                lower, upper = sweeps.extrapolated(low, wanted), sweeps.extrapolated(high, wanted)
-                if (upper <= lower + tolerance).all():
-                    logs[:, column] = (lower + upper) / 2
-                    break
-    return logs
+            logs[:, column] = found
+        return logs
+    finally:
+        budget.left -= sweeps.made * chain.size.sweep_seconds
+
+
+def _settle(sweeps: Sweeps, wanted: int, tolerance: float, most: float, *, weighted: bool) -> Floats | None:
+    ordinary = wasted = 0
+    while sweeps.made + BATCH <= most:
+        low, high = sweeps.advance(BATCH)
+        ordinary += BATCH
+        if low > 1 + TOLERANCE and weighted:
+            return np.full(wanted, math.inf)
+        # A ratio is known to a few roundings only, which matters when it is close to 1.
+        low, high = low * (1 - ROUNDING), high * (1 + ROUNDING)
+        if high >= 1:
+            continue
+        lower, upper = sweeps.extrapolated(low, wanted), sweeps.extrapolated(high, wanted)
+        if (upper <= lower + tolerance).all():
+            return (lower + upper) / 2
+        # The short cut mostly needs under half the sweeps that went before it. Its failures can about double the work.
+        if ordinary >= 3 * wasted:
+            before, allowed = sweeps.made, int(min(ordinary + 4 * BATCH, most - sweeps.made - 2))
+            if (logs := completed_logs(sweeps, wanted, tolerance, allowed)) is not None:
+                return logs
+            wasted += sweeps.made - before
+    return None
