@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from operator import attrgetter
 from typing import ClassVar
 
 import numpy as np
@@ -86,8 +87,9 @@ class CrossEntropy(Method):
         assert shape is not None
         learner = _Learner(moves, shape)
         for stage in _stages(overflow):
-            loop, _ = run.rehearse(factor_job(stage, moves, learner.table, Kernel.TRAINING), CYCLES, MAX_MOVES)
-            learner.learn(loop.transition_weights)  # type: ignore[attr-defined]
+            training = factor_job(stage, moves, learner.table, Kernel.TRAINING)
+            (outcome,) = run.rehearse(training, CYCLES, MAX_MOVES, collect=attrgetter("transition_weights"))
+            learner.learn(outcome.collected)
         job = factor_job(overflow, moves, learner.table)
         cycle = cycle_of(overflow)
         is_plain = has_only(overflow.network, frozenset({CAPACITIES})) and np.isinf(cycle.binding_capacity).all()

@@ -14,11 +14,13 @@ from rareq.engine.tally import Tally
 SLICE_SECONDS = 0.004
 """The nominal time of one call into a loop, between looks at the clock and at Ctrl-C."""
 SHORTEST_CHUNK, LONGEST_CHUNK = 0.004, 0.5
-"""Nominal seconds. Long chunks hide a cluster's cost per task; short ones let a small job use several threads."""
+"""Nominal seconds. Short chunks let a small job use several threads, and the longest is what the clock may drop."""
 CHUNKS_PER_ROUND = 64
 """Enough for each thread of one machine to get several, so that none waits long for the last."""
 FEWEST_CYCLES = 2_000
 """With fewer, the lanes spend much of a chunk waiting for its longest cycle."""
+PILOT_CHUNK = 0.03
+"""Nominal seconds, about a round trip to a cluster. A pilot of less than two such chunks is not worth sending."""
 
 
 class Chunk(NamedTuple):
@@ -27,6 +29,16 @@ class Chunk(NamedTuple):
     entropy: int
     key: tuple[int, int]  # Which of the run's jobs, and which of that job's chunks.
     cycles: int
+    seconds: float = 0.0  # Nominal; 0 if unknown.
+    max_moves: float = math.inf  # A pilot's chunk ends after about so many, even in mid-cycle.
+
+
+class Outcome(NamedTuple):
+    """What comes back from a chunk."""
+
+    tally: Tally
+    is_done: bool  # Every cycle was finished.
+    collected: Any = None
 
 
 class Work(NamedTuple):
@@ -35,6 +47,7 @@ class Work(NamedTuple):
     start: Callable[[Any, Seed, int], Loop]
     tables: Any
     slice_moves: int
+    collect: Callable[[Any], Any] | None = None  # Takes from a pilot's loop what its tally does not hold.
 
     @classmethod
     def of(cls, job: Job) -> "Work":
@@ -52,19 +65,42 @@ def chunk_sizes(cycles: int, cycle_seconds: float) -> Iterator[int]:
     """Split a round of cycles evenly. The sizes depend on the nominal cost alone, never on the workers."""
     seconds = cycles * cycle_seconds
     length = min(max(seconds / CHUNKS_PER_ROUND, SHORTEST_CHUNK, FEWEST_CYCLES * cycle_seconds), LONGEST_CHUNK)
-    count = min(max(math.floor(seconds / length), 1), cycles)
+    return even_parts(cycles, math.floor(seconds / length))
+
+
+def pilot_chunks(seconds: float) -> int:
+    """Return into how many chunks a pilot of this nominal length is cut."""
+    return int(min(max(seconds / PILOT_CHUNK, 1), CHUNKS_PER_ROUND))
+
+
+def even_parts(cycles: int, count: int) -> Iterator[int]:
+    count = min(max(count, 1), cycles)
     for k in range(count):
         yield cycles // count + (k < cycles % count)
 
 
-def run_chunk(work: Work, chunk: Chunk, seconds: float, cancelled: Callable[[], bool] = bool) -> Tally:
+def run_chunk(work: Work, chunk: Chunk, seconds: float, cancelled: Callable[[], bool] = bool) -> Outcome:
     """Run every cycle of a chunk to its end, unless that takes more than `seconds` or it is cancelled.
 
     The cycles that did finish by then are no fair sample: they are the short ones, so their mean is biased.
     """
     deadline = time.perf_counter() + seconds
-    loop = work.open(chunk)
-    while not loop.advance(work.slice_moves):
+    loop, left = work.open(chunk), max(chunk.max_moves, 1)
+    while not (is_done := loop.advance(math.ceil(min(work.slice_moves, left)))) and left > work.slice_moves:
+        left -= work.slice_moves
         if time.perf_counter() > deadline or cancelled():
-            return loop.tally()._replace(is_interrupted=True)
-    return loop.tally()
+            return Outcome(loop.tally()._replace(is_interrupted=True), False)
+    return Outcome(loop.tally(), is_done, work.collect(loop) if work.collect else None)
+
+
+def run_chunks(
+    work: Work, chunks: list[Chunk], lease: float, seconds: float, cancelled: Callable[[], bool] = bool
+) -> list[Outcome]:
+    """Return the outcomes of the chunks up to one that takes more than `lease`, or that ends after `seconds`."""
+    deadline, outcomes = time.perf_counter() + seconds, []
+    for chunk in chunks:
+        outcome = run_chunk(work, chunk, min(lease, deadline - time.perf_counter()), cancelled)
+        if outcome.tally.is_interrupted:
+            break
+        outcomes.append(outcome)
+    return outcomes

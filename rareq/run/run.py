@@ -4,22 +4,23 @@ import copy
 import itertools
 import math
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import replace
+from functools import reduce
 from typing import Any, Self
 
 from rareq.arrays import Seed
-from rareq.clock import Clock
-from rareq.engine.job import Job, Loop
+from rareq.clock import Clock, OutOfTime
+from rareq.engine.job import Job
 from rareq.engine.tally import Tally
 from rareq.errors import warn
-from rareq.run.chunks import Chunk, Work, chunk_sizes, seed_words
+from rareq.run.chunks import Chunk, Outcome, Work, chunk_sizes, even_parts, pilot_chunks, seed_words
 from rareq.run.measurement import MIN_REPLICATIONS, Measurement, cycles_wanted
 from rareq.run.options import Options
 from rareq.run.progress import Progress
 from rareq.run.result import NOT_SEEN, Estimate
-from rareq.run.workers import Workers, workers_for
+from rareq.run.workers import Outcomes, workers_for
 
 FIRST_ROUND = 256
 """Enough cycles to show what one costs, and a quarter of the fewest that a run can stop at."""
@@ -76,21 +77,59 @@ class Run:
         self._progress.tick()
         self.clock.check()
 
-    def pilot(self, job: Job, cycles: int, max_moves: float) -> Tally | None:
-        """Run a few cycles on this thread. Return None if they need more than `max_moves`. May raise `OutOfTime`."""
-        loop, done = self.rehearse(job, cycles, max_moves)
-        return loop.tally() if done else None
+    def pilot(self, job: Job, cycles: int, max_moves: float, cycle_moves: float = 0) -> Tally | None:
+        """Run a few cycles. Return None if they need more than `max_moves`. May raise `OutOfTime`.
 
-    def rehearse(self, job: Job, cycles: int, max_moves: float) -> tuple[Loop, bool]:
-        """Run a pilot, and return its loop and whether it finished."""
-        work = Work.of(job)
-        loop = work.open(Chunk(self.options.rng, (next(self._jobs), 0), cycles))
-        step, done, allowed = int(min(work.slice_moves, max_moves)) + 1, False, 0
-        while not done and allowed < max_moves:
-            self.check()
-            done, allowed = loop.advance(step), allowed + step
-        self.events += loop.tally().moves
-        return loop, done
+        With a guess at the moves of one cycle, a long pilot is shared among the workers.
+        """
+        outcomes = self.rehearse(job, cycles, max_moves, cycle_moves)
+        return reduce(Tally.merged, (part.tally for part in outcomes)) if outcomes[-1].is_done else None
+
+    def rehearse(
+        self,
+        job: Job,
+        cycles: int,
+        max_moves: float,
+        cycle_moves: float = 0,
+        collect: Callable[[Any], Any] | None = None,
+    ) -> list[Outcome]:
+        """Run a `pilot`, and return its chunks' outcomes. If the moves run out, the last is not done.
+
+        `collect` takes from each chunk's loop what the caller wants to merge. It is pickled, like `job.start`.
+        """
+        seconds, number = cycle_moves * job.move_seconds, next(self._jobs)
+        sizes = enumerate(even_parts(cycles, pilot_chunks(min(cycles * seconds, max_moves * job.move_seconds))))
+        chunks = [Chunk(self.options.rng, (number, k), size, size * seconds, max_moves) for k, size in sizes]
+        outcomes, moves = [], 0
+        with closing(self._piloted(job, chunks, collect)) as parts:
+            for part in parts:
+                moves += part.tally.moves
+                outcomes.append(part._replace(is_done=False) if len(chunks) > 1 and moves > max_moves else part)
+                if not outcomes[-1].is_done:
+                    break
+        return outcomes
+
+    def learn(self, job: Job, moves: float, least_moves: float, collect: Callable[[Any], Any]) -> list[Outcome]:
+        """Run cycles without end for about `moves` in all, in chunks of `least_moves` or more, as `rehearse` does.
+
+        Each chunk stops in mid-cycle, so `least_moves` should be those of many cycles.
+        """
+        count = max(min(pilot_chunks(moves * job.move_seconds), int(moves / max(least_moves, 1))), 1)
+        number, seconds = next(self._jobs), moves / count * job.move_seconds
+        chunks = [Chunk(self.options.rng, (number, k), 2**62, seconds, moves / count) for k in range(count)]
+        return list(self._piloted(job, chunks, collect))
+
+    def _piloted(self, job: Job, chunks: list[Chunk], collect: Callable[[Any], Any] | None) -> Outcomes:
+        self.check()
+        work, count = Work.of(job)._replace(collect=collect), 0
+        with closing(self._workers.outcomes(work, chunks, self.clock, self._progress.tick)) as outcomes:
+            for outcome in outcomes:
+                if outcome.tally.is_interrupted:
+                    break
+                self.events, count = self.events + outcome.tally.moves, count + 1
+                yield outcome
+        if count < len(chunks):
+            raise OutOfTime
 
     def measure(self, job: Job, *, relative_error: float | None = None, log_beside: float = -math.inf) -> Measurement:
         """Run a job until its error is small enough, or for the `cycles` asked for, or until the time is up.
@@ -108,12 +147,12 @@ class Run:
         while tally.cycles < wanted:
             planned = int(min(max(growth * tally.cycles, first), fixed or MARGIN * wanted + 1))
             cycle_moves = tally.moves / tally.cycles + 1 if tally.cycles else job.replication_moves
-            # Until the cost of a cycle is known, the round is one chunk, which is too small to send anywhere.
-            sizes = chunk_sizes(planned - tally.cycles, job.move_seconds * cycle_moves) if cycle_moves else [planned]
-            chunks = (Chunk(self.options.rng, (number, next(keys)), size) for size in sizes)
-            workers = self._workers if cycle_moves else Workers()
-            with closing(workers.tallies(work, chunks, self.clock, self._progress.tick)) as tallies:
-                for part in tallies:
+            # Until the cost of a cycle is known, the round is one chunk, which stays on this thread.
+            seconds = job.move_seconds * cycle_moves
+            sizes = chunk_sizes(planned - tally.cycles, seconds) if cycle_moves else [planned]
+            chunks = (Chunk(self.options.rng, (number, next(keys)), size, size * seconds) for size in sizes)
+            with closing(self._workers.outcomes(work, chunks, self.clock, self._progress.tick)) as outcomes:
+                for part, _, _ in outcomes:
                     if part.is_interrupted and not job.replication_moves:
                         interrupted = part
                     else:

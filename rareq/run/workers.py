@@ -1,4 +1,4 @@
-"""Run chunks on this thread, on a pool or on a Dask cluster, and hand back their tallies in order."""
+"""Run chunks on this thread, on a pool or on a Dask cluster, and hand back their outcomes in order."""
 
 import itertools
 import math
@@ -8,15 +8,15 @@ import time
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
 from contextlib import suppress
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from rareq.clock import Clock
-from rareq.engine.tally import Tally
 from rareq.errors import ModelError, RareqError, UnsupportedError, warn
 from rareq.model import checks
-from rareq.run.chunks import Chunk, Work, run_chunk
+from rareq.run.batches import AHEAD, Batches
+from rareq.run.chunks import Chunk, Outcome, Work, run_chunk, run_chunks
 
-Tallies: TypeAlias = Generator[Tally, None, None]
+Outcomes: TypeAlias = Generator[Outcome, None, None]
 
 MAX_THREADS = 1_024
 """More than any machine has cores, and few enough for the system to start."""
@@ -24,15 +24,25 @@ LEASE_SECONDS = 4.0
 """Another process cannot be told to stop, so it gives a chunk up after this long, and gets it again with twice that."""
 POLL_SECONDS = 0.05
 """Too short for a person to notice a late answer to Ctrl-C, and too long for the polling to cost anything."""
+FIRST_PAUSE = 0.002
+"""Seconds between looks at a Dask task. They grow with the wait, as each look takes time from the scheduler."""
 PATIENCE_SECONDS = 3.0
 """A cluster that stays without workers for this long is pointed out. That is no error: it may be starting some."""
+CLOCK_SHARE = 1 / 8
+"""A task takes at most this share of the time that is left, as what is under way at the end is lost."""
+
+
+class _Task(NamedTuple):
+    chunks: list[Chunk]
+    lease: float
+    future: Any
 
 
 class Workers:
     """The calling thread as the only worker. Subclasses send the chunks elsewhere."""
 
-    def tallies(self, work: Work, chunks: Iterable[Chunk], clock: Clock, tick: Callable[[], bool]) -> Tallies:
-        """Yield each chunk's tally in order until the clock runs out, calling `tick` now and then.
+    def outcomes(self, work: Work, chunks: Iterable[Chunk], clock: Clock, tick: Callable[[], bool]) -> Outcomes:
+        """Yield each chunk's outcome in order until the clock runs out, calling `tick` now and then.
 
         The last may be interrupted.
         """
@@ -58,12 +68,12 @@ class _Pool(Workers):
         """Return how many chunks can run at once."""
         return int(getattr(self.executor, "_max_workers", 64))
 
-    def submit(self, work: Work, chunk: Chunk, lease: float, cancelled: Callable[[], bool]) -> Any:
+    def submit(self, work: Work, chunks: list[Chunk], lease: float, seconds: float, unwanted: threading.Event) -> Any:
         if self.shares_memory:
-            return self.executor.submit(run_chunk, work, chunk, float("inf"), cancelled)
+            return self.executor.submit(run_chunks, work, chunks, math.inf, math.inf, unwanted.is_set)
         from rareq.run.remote import Guarded
 
-        return self.executor.submit(Guarded(run_chunk, work, chunk, lease))
+        return self.executor.submit(Guarded(run_chunks, work, chunks, lease, seconds))
 
     def finishes_soon(self, future: Any) -> bool:
         """Wait a little for a future, and tell whether it is done."""
@@ -71,40 +81,50 @@ class _Pool(Workers):
             future.exception(timeout=POLL_SECONDS)
         return bool(future.done())
 
-    def result(self, future: Any) -> Tally:
+    def result(self, future: Any) -> list[Outcome]:
         try:
             return future.result()
         except ImportError as error:
             raise UnsupportedError(f"{error} Install the same rareq on every worker, and restart them.") from error
 
-    def tallies(self, work: Work, chunks: Iterable[Chunk], clock: Clock, tick: Callable[[], bool]) -> Tallies:
-        chunks, unwanted = iter(chunks), threading.Event()
-        pending: deque[tuple[Chunk, float, Any]] = deque()
-        # Several chunks wait for each worker, so that none idles while an earlier, slower chunk is awaited.
-        window = 4 * self.width()
+    def outcomes(self, work: Work, chunks: Iterable[Chunk], clock: Clock, tick: Callable[[], bool]) -> Outcomes:
+        chunks = iter(chunks)
+        if len(first := list(itertools.islice(chunks, 2))) < 2:  # A lone chunk is done sooner here.
+            yield from super().outcomes(work, first, clock, tick)
+            return
+        batches, unwanted, pending = Batches(itertools.chain(first, chunks)), threading.Event(), deque[_Task]()
 
-        def sent(chunk: Chunk, lease: float) -> tuple[Chunk, float, Any]:
-            return chunk, lease, self.submit(work, chunk, min(lease, clock.remaining), unwanted.is_set)
+        def sent(batch: list[Chunk], lease: float) -> _Task:
+            return _Task(batch, lease, self.submit(work, batch, lease, clock.remaining, unwanted))
 
         try:
             while clock.remaining > 0:
-                pending.extend(sent(chunk, LEASE_SECONDS) for chunk in itertools.islice(chunks, window - len(pending)))
+                width, longest = self.width(), 0 if self.shares_memory else CLOCK_SHARE * clock.remaining
+                # The workers may get some way ahead of a slow task, but their results must not pile up without end.
+                room = min(AHEAD * width - sum(not task.future.done() for task in pending), 16 * width - len(pending))
+                for _ in range(room):
+                    if clock.remaining <= 0 or not (batch := batches.take(width, longest)):
+                        break
+                    pending.append(sent(batch, LEASE_SECONDS))
                 if not pending:
                     return
-                chunk, lease, future = pending[0]
-                if not self.finishes_soon(future):
+                if not self.finishes_soon(pending[0].future):
                     tick()
                     continue
-                tally = self.result(future)
-                if tally.is_interrupted:
-                    pending[0] = sent(chunk, 2 * lease)
+                batch, lease, future = pending[0]
+                outcomes = self.result(future)
+                if len(outcomes) < len(batch):
+                    pending[0] = sent(batch[len(outcomes) :], 2 * lease)
                 else:
                     pending.popleft()
-                    yield tally
+                yield from outcomes
         finally:
             unwanted.set()  # Chunks that have begun must not keep the threads from the next question.
-            for _, _, future in pending:
-                future.cancel()
+            self.cancel([task.future for task in pending])
+
+    def cancel(self, futures: list[Any]) -> None:
+        for future in futures:
+            future.cancel()
 
 
 class _Threads(_Pool):
@@ -132,13 +152,26 @@ class _Cluster(_Pool):
             raise ModelError(f"workers is a Dask Client that is {client.status}, not running. Open a new Client.")
         super().__init__(client)
         self._held: tuple[Work, Any] | None = None
-        self._next_look = 0.0  # When to see whether there are any workers.
+        self._threads: dict[str, int] = {}  # Of each worker.
+        self._placed: dict[Any, tuple[str, float]] = {}  # The worker and nominal seconds of each task under way.
+        self._pause = FIRST_PAUSE
+        self._next_look = 0.0  # When to ask again what workers there are.
+        self._patience: float | None = None  # When to point out that there are none.
 
     def width(self) -> int:
-        self._next_look = max(self._next_look, time.perf_counter() + PATIENCE_SECONDS)
-        return max(sum(self.executor.nthreads().values()), 1)
+        if (now := time.perf_counter()) >= self._next_look:
+            self._threads, self._next_look = self.executor.nthreads(), now + PATIENCE_SECONDS / 6
+            if self._patience is None or (self._threads and self._patience < math.inf):
+                self._patience = now + PATIENCE_SECONDS
+            elif now > self._patience:
+                self._patience = math.inf
+                warn(
+                    "The Dask cluster has no workers, so rareq is waiting for one. Start some, as with "
+                    "cluster.scale(2)."
+                )
+        return max(sum(self._threads.values()), 1)
 
-    def submit(self, work: Work, chunk: Chunk, lease: float, cancelled: Callable[[], bool]) -> Any:
+    def submit(self, work: Work, chunks: list[Chunk], lease: float, seconds: float, unwanted: threading.Event) -> Any:
         import pickle
 
         from rareq.run.remote import Guarded
@@ -146,29 +179,40 @@ class _Cluster(_Pool):
         # Dask looks inside tuples for tasks of its own, so the arguments are wrapped where it does not look.
         if self._held is None or self._held[0] is not work:
             self._held = work, self.executor.submit(Guarded(pickle.loads), pickle.dumps(work), pure=False)
-        return self.executor.submit(Guarded(run_chunk, chunk=chunk, seconds=lease), self._held[1], pure=False)
+        task = Guarded(run_chunks, chunks=chunks, lease=lease, seconds=seconds)
+        if not self._threads:
+            return self.executor.submit(task, self._held[1], pure=False)
+        # Left to itself, the scheduler gives every task to the one worker that already has the tables.
+        worker = self._least_busy()
+        future = self.executor.submit(task, self._held[1], pure=False, workers=[worker], allow_other_workers=True)
+        self._placed[future] = worker, sum(chunk.seconds for chunk in chunks)
+        return future
+
+    def _least_busy(self) -> str:
+        self._placed = {future: place for future, place in self._placed.items() if not future.done()}
+        loads = dict.fromkeys(self._threads, 0.0)
+        for worker, seconds in self._placed.values():
+            loads[worker] = loads.get(worker, 0) + seconds
+        return min(self._threads, key=lambda worker: loads[worker] / self._threads[worker])
 
     def finishes_soon(self, future: Any) -> bool:
         # Dask's own timeout can fail when it runs out just as the result arrives.
         if not future.done():
-            time.sleep(POLL_SECONDS / 10)
-            self._look_for_workers()
-        return bool(future.done())
+            time.sleep(self._pause)
+        is_done = bool(future.done())
+        self._pause = FIRST_PAUSE if is_done else min(1.25 * self._pause, POLL_SECONDS)
+        return is_done
 
-    def _look_for_workers(self) -> None:
-        if time.perf_counter() < self._next_look:
-            return
-        if self.executor.nthreads():
-            self._next_look = time.perf_counter() + PATIENCE_SECONDS
-        else:
-            self._next_look = math.inf
-            warn("The Dask cluster has no workers, so rareq is waiting for one. Start some, as with cluster.scale(2).")
+    def cancel(self, futures: list[Any]) -> None:
+        self._placed = {}
+        if futures:
+            self.executor.cancel(futures)
 
-    def tallies(self, work: Work, chunks: Iterable[Chunk], clock: Clock, tick: Callable[[], bool]) -> Tallies:
+    def outcomes(self, work: Work, chunks: Iterable[Chunk], clock: Clock, tick: Callable[[], bool]) -> Outcomes:
         from asyncio import CancelledError
 
         try:
-            yield from super().tallies(work, chunks, clock, tick)
+            yield from super().outcomes(work, chunks, clock, tick)
         except (Exception, CancelledError) as error:  # What Dask raises depends on where it notices the loss.
             if self.executor.status == "running" and not isinstance(error, OSError):
                 raise

@@ -3,12 +3,13 @@
 import multiprocessing
 import os
 import threading
+from collections import Counter
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import psutil
 import pytest
 from clusters import local_cluster
-from distributed import Client
+from distributed import Client, get_task_stream
 
 import rareq
 from rareq import Erlang, Overflow, estimate, parallel, tandem
@@ -58,7 +59,11 @@ def test_calls_from_several_threads_at_once(answers):
 
 
 def test_a_cluster_even_when_a_worker_is_killed(client, answers, monkeypatch):
-    assert [question(rng=1, workers=client) for question in QUESTIONS] == answers
+    with get_task_stream(client) as stream:
+        assert [question(rng=1, workers=client) for question in QUESTIONS] == answers
+    tasks = Counter(task["worker"] for task in stream.data)
+    assert len(tasks) == 2
+    assert min(tasks.values()) > tasks.total() / 5
 
     options = {"method": "nicola-zaburnenko", "cycles": 3_000_000, "rng": 1}
     alone, victim, chunks = estimate(TIED, **options), psutil.Process(min(client.run(os.getpid).values())), []
