@@ -1,48 +1,147 @@
-"""How much faster is a long job on two threads, two processes and two Dask workers? It needs the extra `cluster`."""
+"""What more workers gain: measured on two, and worked out for many from what a task costs and what stays serial.
 
+It needs the extra `cluster`.
+"""
+
+import heapq
+import itertools
+import math
 import time
+from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
-from typing import Any
+from functools import partial
+from unittest.mock import patch
 
+import numpy as np
 from common import describe_machine, print_table
-from distributed import Client, LocalCluster
+from distributed import Client
+from races.cluster import cycles_for, run, two_workers
 
 import rareq
+from rareq import Lognormal, Modulated, Network, Overflow
+from rareq.clock import Clock
+from rareq.run import batches, chunks
+from rareq.run.chunks import Chunk, Work, run_chunk
+from rareq.run.workers import Outcomes, Workers
 
-OVERFLOW = rareq.Overflow(rareq.parallel([0.15] * 2, [0.35] * 2), 100)
-SECONDS = 22
-LOOPBACK = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
+SECONDS = 12
+SAMPLE_SECONDS = 3
+"""Of a longer round of a real job only so much is run. The other chunks repeat those outcomes and times."""
+WIDTHS = (20, 200)
 
 
-def run(cycles: int, workers: Any) -> rareq.Estimate:
-    options = {"method": "nicola-zaburnenko", "max_seconds": None, "rng": 1, "progress": False}
-    return rareq.estimate(OVERFLOW, cycles=cycles, workers=workers, **options)
+def mesh(size: int, traffic: float = 1, places: int | None = None) -> Network:
+    """Return a network with branching and feedback, whose loads are 0.5 to 0.8 times the `traffic`."""
+    rng = np.random.default_rng(size)
+    arrivals = np.where(np.arange(size) % 5, 0, rng.uniform(0.5, 1.5, size))
+    routing = 0.5 * np.eye(size, k=1) + 0.2 * np.eye(size, k=3) + 0.1 * np.eye(size, k=-2)
+    services = np.linalg.solve(np.eye(size) - routing.T, arrivals) / rng.permutation(np.linspace(0.5, 0.8, size))
+    return Network(traffic * arrivals, services, routing, capacities=places)
 
 
-def task_seconds(client: Client, count: int = 500) -> float:
-    """Return what the client and the scheduler spend on one task that does nothing."""
-    started = time.perf_counter()
-    for future in [client.submit(abs, k, pure=False) for k in range(count)]:
-        future.result()
-    return (time.perf_counter() - started) / count
+BURSTY = Modulated([mesh(30, 0.7, 50), mesh(30, 1.1, 50)], [[0, 0.2], [0.6, 0]])
+SERVICE = rareq.tandem(
+    400,
+    [Lognormal(mean=0.004, cv=0.7), Lognormal(mean=0.06, cv=1.2), Lognormal(mean=0.012, cv=1.5)],
+    servers=[4, 32, 8],
+    capacities=[30, 120, 80],
+)
+JOBS: dict[str, Callable[..., rareq.Estimate]] = {
+    "loss, 30 modulated nodes": partial(rareq.loss_probability, BURSTY),
+    "loss, lognormal web service": partial(rareq.loss_probability, SERVICE),
+    "overflow, 100 Jackson nodes": partial(rareq.estimate, Overflow(mesh(100), 500)),
+}
+
+
+class Stopwatch(Workers):
+    """Runs chunks on this thread, and keeps the times of those that a cluster would be sent."""
+
+    def __init__(self) -> None:
+        self.rounds: list[dict[Chunk, float]] = []
+        self.spent = 0.0  # On those rounds.
+
+    def outcomes(self, work: Work, chunks: Iterable[Chunk], clock: Clock, tick: Callable[[], bool]) -> Outcomes:
+        if len(chunks := list(chunks)) < 2:
+            yield from super().outcomes(work, chunks, clock, tick)
+            return
+        self.rounds.append(times := {})
+        sample, limit = [], self.spent + SAMPLE_SECONDS
+        for k, chunk in enumerate(chunks):
+            if self.spent < limit:
+                began = time.process_time()
+                sample.append((run_chunk(work, chunk, math.inf), time.process_time() - began))
+                self.spent += sample[-1][1]
+            outcome, times[chunk] = sample[k % len(sample)]
+            yield outcome
+
+
+def task_costs(client: Client) -> tuple[float, float]:
+    """Return the processor seconds of the client and scheduler for one of rareq's tasks, and those of a round trip."""
+    with patch.object(batches, "LONG_TASK", 0), patch.object(batches, "TASK_SECONDS", 0):  # A task for each chunk.
+        with patch.multiple(chunks, SHORTEST_CHUNK=1e-9, FEWEST_CYCLES=1, CHUNKS_PER_ROUND=256):
+            with patch.object(client, "submit", wraps=client.submit) as submit:
+                began = time.process_time()
+                run(16_000, client)
+                cost = (time.process_time() - began) / submit.call_count
+    began = time.perf_counter()
+    for k in range(50):
+        client.submit(abs, client.submit(abs, k, pure=False), pure=False).result()
+    return cost, (time.perf_counter() - began) / 50
+
+
+def round_seconds(times: dict[Chunk, float], width: int, cost: float) -> float:
+    """Return how long a round takes if a task leaves the client every `cost` seconds, for the first free worker."""
+    source, free = batches.Batches(times), [0.0] * width
+    for number, task in enumerate(iter(lambda: source.take(width, math.inf), []), 1):
+        heapq.heapreplace(free, max(free[0], number * cost) + sum(times[chunk] for chunk in task))
+    return max(free)
+
+
+def workers_fed(times: dict[Chunk, float], width: int, cost: float) -> float:
+    """Return how many workers the client could keep busy with the tasks of an endless round of such chunks."""
+    chunk, pace = next(iter(times)), sum(times.values()) / sum(chunk.seconds for chunk in times)
+    task = batches.Batches(itertools.repeat(chunk)).take(width, math.inf)
+    return len(task) * chunk.seconds * pace / cost
+
+
+def job_row(name: str, cost: float, trip: float) -> list[str]:
+    watch, ask = Stopwatch(), partial(JOBS[name], rng=1, progress=False)
+    with patch("rareq.run.run.workers_for", return_value=watch):
+        began = time.process_time()
+        answer = ask(max_seconds=None)
+        serial = time.process_time() - began - watch.spent
+    whole = serial + sum(sum(times.values()) for times in watch.rounds)
+    longest = max(watch.rounds, key=lambda times: sum(times.values()))
+    spans = [serial + sum(trip + round_seconds(times, width, cost) for times in watch.rounds) for width in WIDTHS]
+    return [
+        name,
+        f"{answer.value:.1e} ({answer.method})",
+        f"{whole:.3g} s",
+        f"{serial:.2g} s, {serial / whole:.1%}",
+        f"{workers_fed(longest, WIDTHS[-1], cost):.0f}",
+        *(f"{span:.2g} s" for span in spans),
+    ]
 
 
 def main() -> None:
     describe_machine()
-    cycles = int(10**7 * SECONDS / run(10**7, 1).seconds)
+    cycles = cycles_for(SECONDS)
     runs = {"1 thread": run(cycles, 1), "2 threads": run(cycles, 2)}
     with ProcessPoolExecutor(2) as pool:
         runs["2 processes"] = run(cycles, pool)
-    with LocalCluster(n_workers=2, threads_per_worker=1, **LOOPBACK) as cluster, Client(cluster) as client:
-        run(10**6, client)  # The workers import rareq.
+    with two_workers() as client:
         runs["2 Dask workers"] = run(cycles, client)
-        overhead = task_seconds(client)
+        cost, trip = task_costs(client)
     alone = runs["1 thread"]
     rows = [
         [name, f"{one.seconds:.1f} s", f"{alone.seconds / one.seconds:.2f}", one == alone] for name, one in runs.items()
     ]
     print_table(["workers", "time", "speed-up", "same bits"], rows)
-    print(f"An empty Dask task costs {overhead * 1e3:.1f} ms.")
+    print(f"A task costs the client and scheduler {cost * 1e3:.1f} ms, and a round trip takes {trip * 1e3:.0f} ms.\n")
+    print(f"Real jobs to 1%. Rounds of more than {SAMPLE_SECONDS} s are extrapolated from that much of them.")
+    print("The last three columns are computed from the measured times of chunks and tasks, not run.\n")
+    header = ["job", "answer", "one thread", "serial", "workers that a client feeds", *(f"on {n}" for n in WIDTHS)]
+    print_table(header, [job_row(name, cost, trip) for name in JOBS])
 
 
 if __name__ == "__main__":
