@@ -105,10 +105,10 @@ def workers_fed(times: dict[Chunk, float], width: int, cost: float) -> float:
 
 
 def job_row(name: str, cost: float, trip: float) -> list[str]:
-    watch, ask = Stopwatch(), partial(JOBS[name], rng=1, progress=False)
+    watch = Stopwatch()
     with patch("rareq.run.run.workers_for", return_value=watch):
         began = time.process_time()
-        answer = ask(max_seconds=None)
+        answer = JOBS[name](rng=1, progress=False)
         serial = time.process_time() - began - watch.spent
     whole = serial + sum(sum(times.values()) for times in watch.rounds)
     longest = max(watch.rounds, key=lambda times: sum(times.values()))

@@ -19,6 +19,8 @@ CHUNKS_PER_ROUND = 64
 """Enough for each thread of one machine to get several, so that none waits long for the last."""
 FEWEST_CYCLES = 2_000
 """With fewer, the lanes spend much of a chunk waiting for its longest cycle."""
+REPLICATED_CHUNK = 0.1
+"""Nominal seconds. Replications that last for a fixed time have no such wait, so even one that long may be a chunk."""
 PILOT_CHUNK = 0.03
 """Nominal seconds, about a round trip to a cluster. A pilot of less than two such chunks is not worth sending."""
 
@@ -61,19 +63,20 @@ def seed_words(entropy: int, key: tuple[int, int]) -> Seed:
     return np.random.SeedSequence(entropy, spawn_key=key).generate_state(4, np.uint64).astype(np.uint64)
 
 
-def chunk_sizes(cycles: int, cycle_seconds: float) -> Iterator[int]:
+def chunk_sizes(cycles: int, cycle_seconds: float, are_replications: bool) -> Iterator[int]:
     """Split a round of cycles evenly. The sizes depend on the nominal cost alone, never on the workers."""
     seconds = cycles * cycle_seconds
-    length = min(max(seconds / CHUNKS_PER_ROUND, SHORTEST_CHUNK, FEWEST_CYCLES * cycle_seconds), LONGEST_CHUNK)
-    return even_parts(cycles, math.floor(seconds / length))
+    least = min(FEWEST_CYCLES * cycle_seconds, REPLICATED_CHUNK if are_replications else math.inf)
+    length = min(max(seconds / CHUNKS_PER_ROUND, SHORTEST_CHUNK, least), LONGEST_CHUNK)
+    return _even_parts(cycles, math.floor(seconds / length))
 
 
-def pilot_chunks(seconds: float) -> int:
-    """Return into how many chunks a pilot of this nominal length is cut."""
-    return int(min(max(seconds / PILOT_CHUNK, 1), CHUNKS_PER_ROUND))
+def pilot_sizes(cycles: int, seconds: float, least_seconds: float) -> Iterator[int]:
+    """Split a pilot of so many nominal `seconds` evenly."""
+    return _even_parts(cycles, int(min(seconds / max(least_seconds, PILOT_CHUNK), CHUNKS_PER_ROUND)))
 
 
-def even_parts(cycles: int, count: int) -> Iterator[int]:
+def _even_parts(cycles: int, count: int) -> Iterator[int]:
     count = min(max(count, 1), cycles)
     for k in range(count):
         yield cycles // count + (k < cycles % count)

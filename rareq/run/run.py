@@ -15,12 +15,12 @@ from rareq.clock import Clock, OutOfTime
 from rareq.engine.job import Job
 from rareq.engine.tally import Tally
 from rareq.errors import warn
-from rareq.run.chunks import Chunk, Outcome, Work, chunk_sizes, even_parts, pilot_chunks, seed_words
+from rareq.run.chunks import Chunk, Outcome, Work, chunk_sizes, pilot_sizes, seed_words
 from rareq.run.measurement import MIN_REPLICATIONS, Measurement, cycles_wanted
 from rareq.run.options import Options
 from rareq.run.progress import Progress
 from rareq.run.result import NOT_SEEN, Estimate
-from rareq.run.workers import Outcomes, workers_for
+from rareq.run.workers import workers_for
 
 FIRST_ROUND = 256
 """Enough cycles to show what one costs, and a quarter of the fewest that a run can stop at."""
@@ -92,44 +92,27 @@ class Run:
         max_moves: float,
         cycle_moves: float = 0,
         collect: Callable[[Any], Any] | None = None,
+        least_seconds: float = 0,
     ) -> list[Outcome]:
         """Run a `pilot`, and return its chunks' outcomes. If the moves run out, the last is not done.
 
-        `collect` takes from each chunk's loop what the caller wants to merge. It is pickled, like `job.start`.
+        `collect` takes from each chunk's loop what the caller wants to merge, and is pickled like `job.start`. Where
+        that is costly, `least_seconds` keeps the chunks long.
         """
-        seconds, number = cycle_moves * job.move_seconds, next(self._jobs)
-        sizes = enumerate(even_parts(cycles, pilot_chunks(min(cycles * seconds, max_moves * job.move_seconds))))
-        chunks = [Chunk(self.options.rng, (number, k), size, size * seconds, max_moves) for k, size in sizes]
-        outcomes, moves = [], 0
-        with closing(self._piloted(job, chunks, collect)) as parts:
-            for part in parts:
-                moves += part.tally.moves
-                outcomes.append(part._replace(is_done=False) if len(chunks) > 1 and moves > max_moves else part)
-                if not outcomes[-1].is_done:
-                    break
-        return outcomes
-
-    def learn(self, job: Job, moves: float, least_moves: float, collect: Callable[[Any], Any]) -> list[Outcome]:
-        """Run cycles without end for about `moves` in all, in chunks of `least_moves` or more, as `rehearse` does.
-
-        Each chunk stops in mid-cycle, so `least_moves` should be those of many cycles.
-        """
-        count = max(min(pilot_chunks(moves * job.move_seconds), int(moves / max(least_moves, 1))), 1)
-        number, seconds = next(self._jobs), moves / count * job.move_seconds
-        chunks = [Chunk(self.options.rng, (number, k), 2**62, seconds, moves / count) for k in range(count)]
-        return list(self._piloted(job, chunks, collect))
-
-    def _piloted(self, job: Job, chunks: list[Chunk], collect: Callable[[Any], Any] | None) -> Outcomes:
         self.check()
-        work, count = Work.of(job)._replace(collect=collect), 0
+        seconds, number = cycle_moves * job.move_seconds, next(self._jobs)
+        sizes = pilot_sizes(cycles, min(cycles * seconds, max_moves * job.move_seconds), least_seconds)
+        chunks = [Chunk(self.options.rng, (number, k), size, size * seconds, max_moves) for k, size in enumerate(sizes)]
+        work, parts, moves = Work.of(job)._replace(collect=collect), list[Outcome](), 0
         with closing(self._workers.outcomes(work, chunks, self.clock, self._progress.tick)) as outcomes:
-            for outcome in outcomes:
-                if outcome.tally.is_interrupted:
+            for part in outcomes:
+                if part.tally.is_interrupted:
                     break
-                self.events, count = self.events + outcome.tally.moves, count + 1
-                yield outcome
-        if count < len(chunks):
-            raise OutOfTime
+                self.events, moves = self.events + part.tally.moves, moves + part.tally.moves
+                parts.append(part._replace(is_done=False) if parts and moves > max_moves else part)
+                if len(parts) == len(chunks) or not parts[-1].is_done:
+                    return parts
+        raise OutOfTime
 
     def measure(self, job: Job, *, relative_error: float | None = None, log_beside: float = -math.inf) -> Measurement:
         """Run a job until its error is small enough, or for the `cycles` asked for, or until the time is up.
@@ -149,7 +132,7 @@ class Run:
             cycle_moves = tally.moves / tally.cycles + 1 if tally.cycles else job.replication_moves
             # Until the cost of a cycle is known, the round is one chunk, which stays on this thread.
             seconds = job.move_seconds * cycle_moves
-            sizes = chunk_sizes(planned - tally.cycles, seconds) if cycle_moves else [planned]
+            sizes = chunk_sizes(planned - tally.cycles, seconds, bool(job.replication_moves)) if seconds else [planned]
             chunks = (Chunk(self.options.rng, (number, next(keys)), size, size * seconds) for size in sizes)
             with closing(self._workers.outcomes(work, chunks, self.clock, self._progress.tick)) as outcomes:
                 for part, _, _ in outcomes:

@@ -45,14 +45,11 @@ def test_the_moves_of_a_pilot_are_limited_in_all(cycle_moves, monkeypatch):
         assert alone.events == shared.events < 0.6 * moves
 
 
-def test_a_learning_pilot_has_a_stream_for_each_chunk_and_its_moves_in_all(monkeypatch):
-    monkeypatch.setattr("rareq.run.chunks.PILOT_CHUNK", 1e-4)
-    with run_of() as alone, run_of(workers=3) as shared:
-        outcomes = alone.learn(JOB, 1e6, 2e5, methodcaller("tally"))
-        assert shared.learn(JOB, 1e6, 2e5, methodcaller("tally")) == outcomes
-    assert len({outcome.collected for outcome in outcomes}) == 5
-    (whole,) = run_of().learn(JOB, 1e6, 1e6, id)
-    assert alone.events == pytest.approx(whole.tally.moves, rel=0.02, abs=0)
+def test_each_chunk_of_a_pilot_has_its_own_stream_and_hands_back_what_is_collected():
+    seconds = CYCLES * 10 * JOB.move_seconds
+    outcomes = run_of().rehearse(JOB, CYCLES, math.inf, 10, methodcaller("tally"), seconds / 2.5)
+    assert [outcome.collected for outcome in outcomes] == [outcome.tally for outcome in outcomes]
+    assert len({outcome.tally for outcome in outcomes}) == 2
 
 
 @pytest.mark.parametrize("workers", [1, 2])
