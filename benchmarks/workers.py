@@ -30,7 +30,7 @@ SAMPLE_SECONDS = 3
 WIDTHS = (20, 200)
 
 
-def mesh(size: int, traffic: float = 1, places: int | None = None) -> Network:
+def mesh(size: int, traffic: float, places: int | None = None) -> Network:
     """Return a network with branching and feedback, whose loads are 0.5 to 0.8 times the `traffic`."""
     rng = np.random.default_rng(size)
     arrivals = np.where(np.arange(size) % 5, 0, rng.uniform(0.5, 1.5, size))
@@ -39,7 +39,9 @@ def mesh(size: int, traffic: float = 1, places: int | None = None) -> Network:
     return Network(traffic * arrivals, services, routing, capacities=places)
 
 
-BURSTY = Modulated([mesh(30, 0.7, 50), mesh(30, 1.1, 50)], [[0, 0.2], [0.6, 0]])
+SWITCHING = [[0, 0.2], [0.6, 0]]
+BURSTY = Modulated([mesh(30, 0.7, 50), mesh(30, 1.1, 50)], SWITCHING)
+LIGHT = Modulated([mesh(10, 0.3), mesh(10, 0.7)], SWITCHING)
 SERVICE = rareq.tandem(
     400,
     [Lognormal(mean=0.004, cv=0.7), Lognormal(mean=0.06, cv=1.2), Lognormal(mean=0.012, cv=1.5)],
@@ -49,7 +51,7 @@ SERVICE = rareq.tandem(
 JOBS: dict[str, Callable[..., rareq.Estimate]] = {
     "loss, 30 modulated nodes": partial(rareq.loss_probability, BURSTY),
     "loss, lognormal web service": partial(rareq.loss_probability, SERVICE),
-    "overflow, 100 Jackson nodes": partial(rareq.estimate, Overflow(mesh(100), 500)),
+    "overflow, 10 modulated nodes": partial(rareq.estimate, Overflow(LIGHT, 80)),
 }
 
 
