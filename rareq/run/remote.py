@@ -34,18 +34,30 @@ class Guarded:
         return self.function(*arguments)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        import cloudpickle
+        return functools.partial, (_Checker(), pickle.dumps(self.function))
 
-        expected, pickled = identity(), pickle.dumps(self.function)
 
-        # This travels as code, and names nothing of rareq's until it has checked: the worker may lack even this module.
-        def checked(*arguments: Any) -> Any:
-            try:
-                found = importlib.import_module(__name__).identity()
-            except ImportError:
-                found = f"{sys.modules['rareq'].__version__} (other source)" if "rareq" in sys.modules else "none"
-            if found != expected:
-                raise ImportError(f"{MISMATCH}: it has {found}, and this process has {expected}.")
-            return pickle.loads(pickled)(*arguments)
+class _Checker:
+    """Unpickles as a function that checks `identity`, and then calls the pickled function that it is given."""
 
-        return pickle.loads, (cloudpickle.dumps(checked),)
+    def __reduce__(self) -> tuple[Any, ...]:
+        return pickle.loads, (_pickled_checker(),)
+
+
+@functools.cache
+def _pickled_checker() -> bytes:
+    import cloudpickle
+
+    expected = identity()
+
+    # This travels as code, and names nothing of rareq's until it has checked: the worker may lack even this module.
+    def checked(pickled: bytes, *arguments: Any) -> Any:
+        try:
+            found = importlib.import_module(__name__).identity()
+        except ImportError:
+            found = f"{sys.modules['rareq'].__version__} (other source)" if "rareq" in sys.modules else "none"
+        if found != expected:
+            raise ImportError(f"{MISMATCH}: it has {found}, and this process has {expected}.")
+        return pickle.loads(pickled)(*arguments)
+
+    return bytes(cloudpickle.dumps(checked))
