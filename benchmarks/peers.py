@@ -1,23 +1,30 @@
 """Time other tools on rareq's work: each written as its own manual would write it, on one core, in CPU seconds.
 
-The simulators run one exponential tandem, and a move is an outside arrival or the end of a service. The peers come
-with the extra `benchmark`. Run this file to see their figures alone.
+The simulators run a line of single servers with Poisson arrivals, and a move is an outside arrival or the end of a
+service. The peers come with the extra `benchmark`.
 """
 
 import random
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Generator
+from collections.abc import Generator
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 import rareq
 from rareq.io.prism import PROPERTY, to_prism
+from rareq.model.distributions import rate_of, variability_of
 
-ARRIVAL = 1.0
-SERVICES = (2.0, 2.5, 3.0)
+
+class Service(NamedTuple):
+    """A gamma time."""
+
+    shape: float
+    scale: float
 
 
 class Solution(NamedTuple):
@@ -27,19 +34,19 @@ class Solution(NamedTuple):
     seconds: float
 
 
-def ciw_moves_per_second(seconds: float = 1.0) -> float:
-    """Return Ciw's speed over a run of about `seconds`."""
-    return _moves_per_second(_run_ciw, seconds)
-
-
-def simpy_moves_per_second(seconds: float = 1.0) -> float:
-    """Return SimPy's speed over a run of about `seconds`."""
-    return _moves_per_second(_run_simpy, seconds)
-
-
-def cimba_moves_per_second(seconds: float = 1.0) -> float:
-    """Return cimba's speed over a run of about `seconds`, once it has compiled the model."""
-    return _moves_per_second(_run_cimba, seconds)
+def moves_per_second(simulator: str, line: rareq.Network, seconds: float = 1.0) -> float:
+    """Return the speed of Ciw, SimPy or cimba on exponential or gamma services, over a run of about `seconds`."""
+    run, horizon = {"Ciw": _run_ciw, "SimPy": _run_simpy, "cimba": _run_cimba}[simulator], 100.0
+    services = [Service(1 / variability_of(law), variability_of(law) / rate_of(law)) for law in line.services]
+    arrival = float(line.arrival_rates[0])
+    run(arrival, services, horizon)  # Imports and compilation are not the simulator's speed.
+    while True:
+        start = time.process_time()
+        moves = run(arrival, services, horizon)
+        spent = time.process_time() - start
+        if spent >= seconds / 2 and horizon * arrival > 10 * line.size:  # The line must have had time to fill.
+            return moves / spent
+        horizon *= max(seconds / max(spent, seconds / 100), 2)
 
 
 def storm_solution(overflow: rareq.Overflow) -> Solution:
@@ -67,27 +74,17 @@ def storm_solution(overflow: rareq.Overflow) -> Solution:
     return Solution(result.get_value(chain.initial_states[0]), time.process_time() - start)
 
 
-def _moves_per_second(run: Callable[[float], int], seconds: float) -> float:
-    """Lengthen the run until it lasts long enough. `run` simulates for a given time and returns its moves."""
-    horizon = 100.0
-    run(horizon)  # Imports and compilation are not the simulator's speed.
-    while True:
-        start = time.process_time()
-        moves = run(horizon)
-        spent = time.process_time() - start
-        if spent >= seconds / 2:
-            return moves / spent
-        horizon *= seconds / max(spent, seconds / 100)
-
-
-def _run_ciw(horizon: float) -> int:
+def _run_ciw(arrival: float, services: list[Service], horizon: float) -> int:
     import ciw
 
     network = ciw.create_network(
-        arrival_distributions=[ciw.dists.Exponential(ARRIVAL), None, None],
-        service_distributions=[ciw.dists.Exponential(rate) for rate in SERVICES],
-        routing=[[0.0, 1.0, 0.0], [0.0, 0.0, 1.0], [0.0, 0.0, 0.0]],
-        number_of_servers=[1, 1, 1],
+        arrival_distributions=[ciw.dists.Exponential(arrival), *[None] * (len(services) - 1)],
+        service_distributions=[
+            ciw.dists.Exponential(1 / scale) if shape == 1 else ciw.dists.Gamma(shape, scale)
+            for shape, scale in services
+        ],
+        routing=np.eye(len(services), k=1).tolist(),
+        number_of_servers=[1] * len(services),
     )
     ciw.seed(1)
     simulation = ciw.Simulation(network)
@@ -96,24 +93,24 @@ def _run_ciw(horizon: float) -> int:
     return simulation.nodes[0].number_of_individuals + sum(len(customer.data_records) for customer in customers)
 
 
-def _run_simpy(horizon: float) -> int:
+def _run_simpy(arrival: float, services: list[Service], horizon: float) -> int:
     import simpy
 
-    environment, draw, moves = simpy.Environment(), random.Random(1).expovariate, 0
-    nodes = [(simpy.Resource(environment), rate) for rate in SERVICES]
+    environment, rng, moves = simpy.Environment(), random.Random(1), 0
+    nodes = [(simpy.Resource(environment), *service) for service in services]
 
     def customer() -> Generator[simpy.Event, Any, None]:
         nonlocal moves
         moves += 1
-        for server, rate in nodes:
+        for server, shape, scale in nodes:
             with server.request() as turn:
                 yield turn
-                yield environment.timeout(draw(rate))
+                yield environment.timeout(rng.gammavariate(shape, scale))
             moves += 1
 
     def source() -> Generator[simpy.Event, Any, None]:
         while True:
-            yield environment.timeout(draw(ARRIVAL))
+            yield environment.timeout(rng.expovariate(arrival))
             environment.process(customer())
 
     environment.process(source())
@@ -121,74 +118,65 @@ def _run_simpy(horizon: float) -> int:
     return moves
 
 
-def _run_cimba(horizon: float) -> int:
-    # Numba would take the script beside this one for the package of that name.
-    sys.modules.setdefault("coverage", None)  # type: ignore[arg-type]
-    import cimba
-
-    model = _cimba_tandem()
-    results = cimba.Experiment(model, window=cimba.Window(duration=horizon), seed=1).run(workers=1, on_failure="raise")
-    return int(results[model].moves.values.sum())
-
-
-@cache
-def _cimba_tandem() -> Any:
-    # Numba would take the script beside this one for the package of that name.
-    sys.modules.setdefault("coverage", None)  # type: ignore[arg-type]
+def _run_cimba(arrival: float, services: list[Service], horizon: float) -> int:
+    line_class, station_class, sink_class = _cimba_classes()
     import cimba
     from cimba.inputs import dist
 
-    class Tandem(cimba.Model):
-        gap: cimba.Input[float] = dist.exponential(mean=1 / ARRIVAL)
-        first_service: cimba.Input[float] = dist.exponential(mean=1 / SERVICES[0])
-        second_service: cimba.Input[float] = dist.exponential(mean=1 / SERVICES[1])
-        third_service: cimba.Input[float] = dist.exponential(mean=1 / SERVICES[2])
-        first_queue: cimba.Container
-        second_queue: cimba.Container
-        third_queue: cimba.Container
-        count: int = 0
+    line = line_class()
+    line.gap, line.sink, line.stations = dist.exponential(mean=1 / arrival), sink_class(), []
+    after = line.sink
+    for shape, scale in reversed(services):
+        station = station_class()
+        station.service = dist.exponential(mean=scale) if shape == 1 else dist.gamma(shape=shape, scale=scale)
+        station.after, after = after, station
+        line.stations = [station, *line.stations]
+    line.first = after
+    results = cimba.Experiment(line, window=cimba.Window(duration=horizon), seed=1).run(workers=1, on_failure="raise")
+    return int(results[line].moves.values.sum())
+
+
+@cache
+def _cimba_classes() -> tuple[Any, Any, Any]:
+    # Numba would take the script beside this one for the package of that name.
+    sys.modules.setdefault("coverage", None)  # type: ignore[arg-type]
+    import cimba
+
+    class Sink(cimba.Model):
+        queue: cimba.Container
+
+    class Station(Sink):
+        service: cimba.Input[float]
+        after: cimba.Ref[Sink]
+        served: int = 0
+
+        @cimba.process
+        def server(self) -> None:
+            while True:
+                self.queue.get(1)
+                cimba.hold(self.service.next())
+                self.served += 1
+                self.after.queue.put(1)
+
+    class Line(cimba.Model):
+        gap: cimba.Input[float]
+        stations: list[Station]
+        sink: Sink
+        first: cimba.Ref[Station]
+        arrived: int = 0
         moves: cimba.Output[float]
 
         @cimba.process
         def source(self) -> None:
             while True:
                 cimba.hold(self.gap.next())
-                self.count += 1
-                self.first_queue.put(1)
-
-        @cimba.process
-        def first_server(self) -> None:
-            while True:
-                self.first_queue.get(1)
-                cimba.hold(self.first_service.next())
-                self.count += 1
-                self.second_queue.put(1)
-
-        @cimba.process
-        def second_server(self) -> None:
-            while True:
-                self.second_queue.get(1)
-                cimba.hold(self.second_service.next())
-                self.count += 1
-                self.third_queue.put(1)
-
-        @cimba.process
-        def third_server(self) -> None:
-            while True:
-                self.third_queue.get(1)
-                cimba.hold(self.third_service.next())
-                self.count += 1
+                self.arrived += 1
+                self.first.queue.put(1)
 
         @cimba.on_end
         def report(self) -> None:
-            self.moves = self.count
+            self.moves = self.arrived
+            for k in range(len(self.stations)):
+                self.moves += self.stations[k].served
 
-    return Tandem()
-
-
-if __name__ == "__main__":
-    print(f"Ciw    {ciw_moves_per_second():12,.0f} moves a second")
-    print(f"SimPy  {simpy_moves_per_second():12,.0f} moves a second")
-    print(f"cimba  {cimba_moves_per_second():12,.0f} moves a second")
-    solution = storm_solution(rareq.Overflow(rareq.tandem(1, [4, 2]), 500))
-    print(f"Storm  {solution.seconds:.2f} s for {solution.value:.6g}, the overflow of a tandem at level 500")
+    return Line, Station, Sink

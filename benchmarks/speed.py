@@ -1,6 +1,6 @@
-"""rareq beside its peers, as ratios in one run on one core each. It needs `pip install ".[benchmark]"` and `cc`.
+"""rareq beside its peers, as ratios in one run on one core each.
 
-Name some of the parts to run only those.
+It needs `pip install ".[benchmark,cluster]"` and `cc`. Name some of the parts to run only those.
 """
 
 import importlib
@@ -8,7 +8,7 @@ import sys
 
 from common import describe_machine, print_table
 
-PARTS = ["lanes", "solver", "plain"]
+PARTS = ["lanes", "solver", "plain", "jackson", "markov", "clocks", "cluster"]
 
 
 def main() -> None:

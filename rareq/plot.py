@@ -165,8 +165,8 @@ def paths(
         _draw_samples(ax, samples, [path.states[:, shown].T for path in samples])
         if len(shown) == 2:
             _draw_most_likely_path(ax, overflow, shown)
-        ax.set_xlabel(f"customers at {_name(network, shown[0])}" if len(shown) == 2 else "moves", **AS_TEXT)
-        ax.set_ylabel(f"customers at {_name(network, shown[-1])}", **AS_TEXT)
+        ax.set_xlabel(f"customers at {name_of(network.names, shown[0])}" if len(shown) == 2 else "moves", **AS_TEXT)
+        ax.set_ylabel(f"customers at {name_of(network.names, shown[-1])}", **AS_TEXT)
         _draw_level(ax, overflow, shown)
         ax.locator_params(axis="x", integer=True)
     ax.locator_params(axis="y", integer=True)
@@ -189,7 +189,7 @@ def _draw_climbs(ax: "Axes", overflow: Overflow, samples: list["rareq.SamplePath
     else:
         groups = [shown or [int((path.states[-1] / target.ceilings).argmax())] for path in samples]
         is_one = all(group == groups[0] for group in groups)
-        name = _name(overflow.network, groups[0][0]) if is_one else "the node that overflows"
+        name = name_of(overflow.network.names, groups[0][0]) if is_one else "the node that overflows"
     curves = [(path.times, path.states[:, group].sum(axis=1)) for path, group in zip(samples, groups, strict=True)]
     _draw_samples(ax, samples, curves, drawstyle="steps-post")
     for k, level in enumerate({target.ceilings[group[0]] for group in groups} - {math.inf}):
@@ -296,10 +296,6 @@ def _draw_level(ax: "Axes", overflow: Overflow, shown: list[int]) -> None:
         if cycle.target.in_level[node]:
             draw(cycle.target.ceilings[node], **style)
             style["label"] = None
-
-
-def _name(network: Model, node: int) -> str:
-    return name_of(network.names, node)
 
 
 def _event(overflow: Overflow) -> str:

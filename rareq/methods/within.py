@@ -28,7 +28,7 @@ from rareq.model.cycle import Cycle, OverflowSet, Rewards
 from rareq.model.features import JACKSON, MARKOV, SHORTEST_QUEUE, has_only
 from rareq.model.network import Network
 from rareq.model.overflow import Overflow
-from rareq.model.structure import lasting_phases, long_run_phase
+from rareq.model.structure import lasting_phases
 from rareq.run.measurement import UNANSWERED, Measurement
 from rareq.run.options import FINEST_ERROR
 from rareq.run.run import Run
@@ -81,8 +81,7 @@ class Horizon:
 
     @cached_property
     def _long_run(self) -> LongRun:
-        endless = replace(self.cycle, duration=math.inf).time_in_target(long_run_phase(self.model, self.cycle.phase))
-        return LongRun(self.model, endless, self.run)
+        return LongRun.after(self.model, self.cycle, self.run)
 
     @property
     def _typical(self) -> TypicalStates:

@@ -159,16 +159,18 @@ def _log_empty(model: Model, inflows: Floats, rates: Floats, chosen: Flags) -> f
     batch, leaving_unserved = mean_sizes(model).max(), leaving_rates(model)
     places, total = places_of(model), 0.0
     for node in np.flatnonzero(chosen & (inflows > 0)).tolist():
-        counts = batch * np.arange(1, min(math.ceil(min(places[node], 1e18) / batch), LONGEST_QUEUE) + 1)
+        most = min(places[node], 1e18)
+        if 0 < (load := inflows[node] / (model.servers[node] * rates[node])) < 1:  # Further counts add under 1e-17.
+            most = min(most, model.servers[node] + batch * (40 - math.log1p(-load)) / -math.log(load))
+        counts = batch * np.arange(1, min(math.ceil(most / batch), LONGEST_QUEUE) + 1)
         busy = np.minimum(counts, model.servers[node])
         leaving = busy * rates[node] + (counts - busy) * leaving_unserved[node]
         weights = np.append(0, np.log(inflows[node] / leaving).cumsum())
         total += weights.max() + math.log(np.exp(weights - weights.max()).sum())
         if total > 300:
             break
-    if (
-        most := most_in_all(model)
-    ) < math.inf:  # The states with k customers weigh at most (the sum of the offered loads) ** k.
+    # The states with k customers weigh at most (the sum of the offered loads) ** k.
+    if (most := most_in_all(model)) < math.inf:
         offered = float((inflows / rates)[chosen].sum())
         total = min(total, most * math.log(max(offered, 1)) + math.log1p(most))
     return -total

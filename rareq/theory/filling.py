@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from rareq.arrays import Floats, Ints
+from rareq.arrays import Flags, Floats, Ints
 from rareq.model.customers import SINGLY
 from rareq.model.cycle import Cycle
 from rareq.model.distributions import Timing
@@ -61,6 +61,10 @@ class Filling:
         """Return the least counts at which so much work is done."""
         served = np.minimum(working, self.servers)
         return served + np.minimum((working - served) / np.maximum(self.impatience, 1e-100), self.room)
+
+    def upstream(self, members: Flags) -> Flags:
+        """Mark, for each row, the members and the nodes from which a customer can come to one."""
+        return members @ (self.visits.T > 1e-12)
 
     def service(self, node: int) -> Cumulant:
         return cumulant_of(self.services[node], float(f"{self.horizons[node]:.1g}"))

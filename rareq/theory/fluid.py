@@ -3,6 +3,7 @@
 import numpy as np
 
 from rareq.arrays import Floats
+from rareq.model.graph import among, passages
 from rareq.model.network import Network
 
 
@@ -31,11 +32,10 @@ def outputs(arrivals: Floats, routing: Floats, speeds: Floats, backlogged: np.nd
     # Start with every node at full speed, and release those that keep up. Inputs only fall, so none is taken back.
     free = np.isinf(speeds)
     if len(speeds) > 50 and not backlogged.any():  # A long line would be released a node at a time.
-        free |= np.linalg.solve(np.eye(len(speeds)) - routing.T, arrivals) < speeds * (1 - 1e-12)
+        free |= passages(routing, arrivals) < speeds * (1 - 1e-12)
     while True:
         served = np.where(free, 0, speeds)
-        equations = np.eye(free.sum()) - routing[free][:, free].T
-        served[free] = np.linalg.solve(equations, (arrivals + served @ routing)[free])
+        served[free] = passages(among(routing, free), (arrivals + served @ routing)[free])
         released = ~free & ~backlogged & (arrivals + served @ routing < speeds * (1 - 1e-12))
         if not released.any():
             return served

@@ -47,7 +47,7 @@ def long_services(filling: Filling, cycle: Cycle, ways: Ways, climbs: Climbs) ->
             each = max(near * math.log(2) - math.log1p(filling.inflows[node] * times[node] / 3), 0)
             if needed[node] == 1 or has_branch[node] or each > UNUSUAL:
                 costs[node] = needed[node] * each + math.lgamma(needed[node] + 1)
-    by_way = np.where(ways.members @ (filling.visits.T > 1e-12), costs, math.inf)
+    by_way = np.where(filling.upstream(ways.members), costs, math.inf)
     cheapest = np.minimum(by_way.min(axis=1), climbs.costs)[:, None]
     matters = (by_way < LEEWAY[0] * cheapest + LEEWAY[1]) | (has_branch & (by_way < math.inf))
     # Only one's own service is sure to do. A backlog upstream, or beside working servers, may come too slowly.

@@ -1,8 +1,10 @@
 """The order of moves, in models of fixed times whose one path can be followed by hand."""
 
 import math
+from dataclasses import replace
 
 import pytest
+from support import assert_agrees
 
 import rareq
 from rareq import Deterministic as Fixed
@@ -96,17 +98,33 @@ def test_pauses_do_not_change_the_result(service):
     assert whole.tally().hits
 
 
+def trunk_job(model):
+    question = Loss(model)
+    with Run(Options.of(rng=1, relative_error=0.2)) as run:
+        return LongRun(question.model, question.cycle, run).trunk().job
+
+
 def test_bursts_do_not_change_the_result():
     calm, busy = (tandem(rate, [3, 1.2, 4], servers=[1, 2, 1], capacities=[9, 14, 6]) for rate in (0.8, 2))
-    question = Loss(rareq.Modulated([calm, busy], [[0, 0.2], [1, 0]]))
-    with Run(Options.of(rng=1, relative_error=0.2)) as run:
-        job = LongRun(question.model, question.cycle, run).trunk().job
-    assert job.tables.layout.has_bursts
-    stepped = job.tables._replace(layout=job.tables.layout._replace(has_bursts=False))
-    loops = [job.start(tables, SEED, 20) for tables in (job.tables, stepped)]
+    job = trunk_job(rareq.Modulated([calm, busy], [[0, 0.2], [1, 0]]))
+    assert job.tables.layout.has_poisson_bursts
+    layout = job.tables.layout._replace(has_poisson_bursts=False, has_clocked_bursts=False)
+    loops = [job.start(tables, SEED, 20) for tables in (job.tables, job.tables._replace(layout=layout))]
     assert all(loop.advance(10**9) for loop in loops)
     assert loops[0].tally() == loops[1].tally()
     assert loops[0].tally().hits
+
+
+@pytest.mark.parametrize("has_bursts", [True, False])
+def test_clocks_give_the_exact_loss_with_bursts_or_without(has_bursts):
+    services, routing = [rareq.Erlang(2, 0.4), 1.5, rareq.Erlang(3, 0.9)], [[0, 0.5, 0.4], [0, 0.2, 0.6], [0.1, 0, 0]]
+    network = Network([1, 0.2, 0], services, routing, servers=[1, 1, 2], capacities=3)
+    job = plain_job(network, replace(Loss(network).cycle, warm_up=100.0, duration=2e4))
+    assert job.tables.layout.has_clocked_bursts
+    job = replace(job, tables=job.tables._replace(layout=job.tables.layout._replace(has_clocked_bursts=has_bursts)))
+    with Run(Options.of(rng=1, cycles=80)) as run:
+        losses = run.estimate(run.measure(replace(job, log_scale=-math.log(2e4))), "crude")
+    assert_agrees(losses, rareq.loss_probability(network, method="exact"))
 
 
 def test_too_many_clocks_are_refused_or_reported():

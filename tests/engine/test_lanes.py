@@ -7,7 +7,6 @@ import pytest
 
 import rareq
 from rareq import Overflow, parallel, tandem
-from rareq.engine.jackson.sparse import alias_tables
 from rareq.engine.lanes import builds
 from rareq.methods.registry import resolve
 from rareq.run.options import Options
@@ -84,14 +83,3 @@ def test_an_instruction_set_that_was_not_built_is_not_chosen(monkeypatch):
     monkeypatch.setenv("RAREQ_ISA", "avx2")
     with pytest.raises(rareq.UnsupportedError, match="can run only baseline"):
         builds._chosen_build()
-
-
-def test_alias_tables_hold_their_chances():
-    chances = np.random.default_rng(1).random(40) ** 8
-    bounds = np.array([0, 1, 1, 4, 40])
-    runs = np.repeat(np.arange(4), np.diff(bounds))
-    chances /= np.bincount(runs, chances)[runs]
-    slots = alias_tables(chances, np.arange(40), bounds)
-    low, share = np.minimum(slots["threshold"], 1), 1 / np.diff(bounds)[runs]
-    drawn = np.bincount(slots["low"], low * share, 40) + np.bincount(slots["high"], (1 - low) * share, 40)
-    np.testing.assert_allclose(drawn, chances, rtol=1e-9)

@@ -6,7 +6,7 @@ so that weight * h stays near 1, where h is its cell's guess at the reward to co
 
 import numpy as np
 
-from rareq.engine.general.aliases import packed_aliases
+from rareq.engine.aliases import packed_aliases
 from rareq.engine.general.clocks import EDGES
 from rareq.engine.general.guide import EDGE, EDGES_PER_CELL, SPARE_EDGES
 

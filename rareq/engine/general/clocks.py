@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from rareq.arrays import Floats, Ints
-from rareq.engine.general.aliases import packed_aliases
+from rareq.engine.aliases import packed_aliases
 from rareq.model.distributions import Timing, rate_of
 from rareq.model.quantiles import chance_exceeded, time_exceeded
 

@@ -1,4 +1,4 @@
-# Drawing an outcome from the tables of `aliases.py`, and a time from those of `laws.py`, afresh or given its age.
+# Drawing an outcome from a packed alias table, and a time from those of `laws.py`, afresh or given its age.
 
 cdef enum:  # As in `laws.py`.
     FIXED, EXPONENTIAL, LADDER, ATOMS

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rareq.arrays import Flags, Floats, Ints
-from rareq.engine.general.aliases import packed_aliases
+from rareq.engine.aliases import packed_aliases
 from rareq.engine.general.clocks import ClockTilts
 from rareq.engine.general.guide import Guide
 from rareq.engine.general.laws import Kind, Laws

@@ -11,9 +11,9 @@ from libc.stdint cimport int64_t
 
 from rareq.engine.memory cimport address
 from rareq.engine.jackson.sparse cimport (
-    Cell, Hop, Path, Routes, Shares, Slot, Station, begin, draw_destination, draw_hop, fill_outside, make_hop,
-    open_routes,
+    Cell, Hop, Path, Routes, Shares, Station, begin, draw_hop, fill_outside, make_hop, open_routes
 )
+from rareq.engine.slot cimport Slot, draw_destination
 from rareq.engine.jackson.ticks cimport Clocks, Tick, make_tick, open_clocks
 from rareq.engine.stream cimport Stream, open_stream, uniform
 from rareq.engine.sums cimport Sums, as_tally, record

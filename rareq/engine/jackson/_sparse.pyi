@@ -1,10 +1,6 @@
-import numpy as np
-
-from rareq.arrays import Floats, Ints, Seed
+from rareq.arrays import Seed
 from rareq.engine.jackson.sparse import SparseTables
 from rareq.engine.tally import Tally
-
-def fill_aliases(slots: np.ndarray, chances: Floats, destinations: Ints, bounds: Ints) -> None: ...
 
 class Sparse:
     def __init__(self, tables: SparseTables, seed: Seed, cycles: int) -> None: ...

@@ -4,50 +4,18 @@ The rate from i to j is multiplied by z_j / z_i, with the factors z in `tilts`. 
 (z_i / z_j) * (tilted total rate) / (the model's total rate).
 """
 
-import numpy as np
-
 from libc.math cimport frexp
 from libc.stdint cimport int64_t
 
 from rareq.engine.memory cimport address
-from rareq.engine.jackson.sparse cimport (
-    Cell, Hop, Path, Routes, Shares, Slot, begin, draw_destination, draw_hop, make_hop, open_routes
-)
+from rareq.engine.jackson.sparse cimport Cell, Hop, Path, Routes, Shares, begin, draw_hop, make_hop, open_routes
+from rareq.engine.slot cimport draw_destination
 from rareq.engine.stream cimport Stream, open_stream
 from rareq.engine.sums cimport Sums, as_tally, record
 
 
 cdef struct Mark:  # A row of `SparseTables.marks`: a node's part in the start, the overflow set and the cycle's end.
     int64_t start, in_level, level, until_empty
-
-
-def fill_aliases(slots, const double[::1] chances, const int64_t[::1] destinations, const int64_t[::1] bounds):
-    """Fill in an alias table (Walker 1977, Vose 1991) for each run of `chances` between two `bounds`."""
-    cdef Slot *table = <Slot *>address(slots)
-    cdef int64_t[::1] order = np.empty(len(chances), np.int64)
-    cdef Py_ssize_t run, k, light, heavy, first, end
-    cdef Slot *giver
-    for run in range(len(bounds) - 1):
-        first, end = bounds[run], bounds[run + 1]
-        # Slots with less than their share go at the front of `order`, and the others at its back.
-        light, heavy = first, end
-        for k in range(first, end):
-            table[k].threshold = chances[k] * (end - first)
-            table[k].destinations[0] = table[k].destinations[1] = destinations[k]
-            if table[k].threshold < 1:
-                order[light] = k
-                light += 1
-            else:
-                heavy -= 1
-                order[heavy] = k
-        # Each light slot is topped up by the first heavy one, which may thereby become light in its turn.
-        for k in range(first, end):
-            if k >= heavy or heavy == end:
-                break
-            giver = table + order[heavy]
-            table[order[k]].destinations[1] = giver.destinations[0]
-            giver.threshold -= 1 - table[order[k]].threshold
-            heavy += giver.threshold < 1
 
 
 cdef class Sparse:

@@ -5,7 +5,7 @@ from libc.stdint cimport int64_t
 from libc.string cimport memset
 
 from rareq.engine.memory cimport address
-from rareq.engine.jackson.sparse cimport Slot, draw_destination
+from rareq.engine.slot cimport Slot, draw_destination
 from rareq.engine.stream cimport Stream, uniform
 
 

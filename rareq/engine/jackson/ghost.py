@@ -8,7 +8,8 @@ import numpy as np
 
 from rareq.arrays import Floats, Ints
 from rareq.engine.jackson._ghost import GhostLoop
-from rareq.engine.jackson.sparse import Routes, alias_tables, whole
+from rareq.engine.aliases import alias_tables
+from rareq.engine.jackson.sparse import Routes, whole
 from rareq.engine.jackson.ticks import TICK_SECONDS, Clocks
 from rareq.engine.job import Job, Summary
 from rareq.engine.tally import Tally

@@ -7,6 +7,7 @@ from that node's alias table. The outside is one more node, whose single server 
 from libc.stdint cimport int64_t
 
 from rareq.engine.memory cimport address
+from rareq.engine.slot cimport Slot, draw_destination
 from rareq.engine.stream cimport Stream, uniform
 
 
@@ -15,11 +16,6 @@ cdef struct Station:  # A row of `Routes.stations`.
     int64_t servers
     int64_t capacity
     int64_t first, degree  # Its slots in the alias table.
-
-
-cdef struct Slot:  # A row of `Routes.slots`.
-    double threshold
-    int64_t destinations[2]  # Below the threshold, and from it on.
 
 
 cdef struct Routes:
@@ -115,12 +111,6 @@ cdef inline Hop draw_hop(const Path *path, Stream *stream) noexcept nogil:
         path.routes.slots + path.routes.stations[hop.source].first, path.routes.stations[hop.source].degree, stream
     )
     return hop
-
-
-cdef inline Py_ssize_t draw_destination(const Slot *slots, int64_t degree, Stream *stream) noexcept nogil:
-    cdef double point = uniform(stream) * <double>degree
-    cdef int64_t k = min(<int64_t>point, degree - 1)
-    return slots[k].destinations[point - <double>k >= slots[k].threshold]
 
 
 cdef inline bint make_hop(Path *path, Hop hop) noexcept nogil:

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rareq.arrays import Floats, Ints
-from rareq.engine.jackson._sparse import Sparse, fill_aliases
+from rareq.engine.aliases import alias_tables
+from rareq.engine.jackson._sparse import Sparse
 from rareq.engine.job import Job
 from rareq.model.moves import Moves, Tilt
 from rareq.model.overflow import Overflow, cycle_of
@@ -13,7 +14,6 @@ from rareq.model.overflow import Overflow, cycle_of
 UNBOUNDED = 2**62
 """Stands for inf among whole numbers."""
 STATION = np.dtype([("rate", "f8"), ("servers", "i8"), ("capacity", "i8"), ("first", "i8"), ("degree", "i8")])
-SLOT = np.dtype([("threshold", "f8"), ("low", "i8"), ("high", "i8")])
 
 
 class Routes(NamedTuple):
@@ -44,13 +44,6 @@ class Routes(NamedTuple):
     @property
     def move_seconds(self) -> float:
         return 2e-8 * (2 + self.depth)
-
-
-def alias_tables(chances: Floats, outcomes: Ints, bounds: Ints) -> np.ndarray:
-    """Return the slots that draw an outcome in constant time, for each run of chances between two bounds."""
-    slots = np.empty(len(chances), SLOT)
-    fill_aliases(slots, chances, outcomes, bounds)
-    return slots
 
 
 def whole(values: np.ndarray, outside: int) -> Ints:

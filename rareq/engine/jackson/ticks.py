@@ -5,7 +5,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from rareq.arrays import Floats, Ints
-from rareq.engine.jackson.sparse import Routes, alias_tables
+from rareq.engine.aliases import alias_tables
+from rareq.engine.jackson.sparse import Routes
 
 FLOW_SLOT = np.dtype([("threshold", "u8"), ("flows", "i4", (2, 2))])
 TICK_SECONDS = 6e-9

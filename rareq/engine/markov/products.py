@@ -11,7 +11,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from rareq.arrays import Flags, Floats, Ints
-from rareq.engine.jackson.sparse import alias_tables
+from rareq.engine.aliases import alias_tables
 from rareq.engine.markov.rules import Condition, RuleTables
 from rareq.model.commands import ENDLESS
 

@@ -12,7 +12,7 @@ from rareq.methods.splitting.rare import anchored_job
 from rareq.methods.trust import checked
 from rareq.model.cycle import Cycle, Rewards
 from rareq.model.modulated import Model
-from rareq.model.structure import lasting_phases, long_run_phase
+from rareq.model.structure import lasting_phases
 from rareq.run.measurement import Measurement
 from rareq.run.run import Run
 from rareq.theory.settling import transients
@@ -36,9 +36,7 @@ class HittingTime:
 
     def __init__(self, model: Model, cycle: Cycle, run: Run) -> None:
         self.model, self.cycle, self.run = model, cycle, run
-        self.long_run = None
-        if lasting_phases(model, cycle.phase) is not None:
-            self.long_run = LongRun(model, cycle.time_in_target(long_run_phase(model, cycle.phase)), run)
+        self.long_run = None if lasting_phases(model, cycle.phase) is None else LongRun.after(model, cycle, run)
 
     @cached_property
     def is_quick(self) -> bool:

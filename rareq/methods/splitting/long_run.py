@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -21,7 +21,7 @@ from rareq.model.features import MARKOV, has_only
 from rareq.model.modulated import Model, phases_of
 from rareq.model.network import Network
 from rareq.model.nodes import label
-from rareq.model.structure import phase_law
+from rareq.model.structure import long_run_phase, phase_law
 from rareq.run.measurement import LONGEST_WINDOW, MIN_REPLICATIONS, REPLICATIONS, UNANSWERED, Measurement
 from rareq.run.run import Run
 from rareq.theory.stiffness import stiffness_of
@@ -47,6 +47,11 @@ class LongRun:
 
     def __init__(self, model: Model, cycle: Cycle, run: Run) -> None:
         self.model, self.cycle, self.run = model, cycle, run
+
+    @classmethod
+    def after(cls, model: Model, cycle: Cycle, run: Run) -> Self:
+        """Return the long run that follows a cycle's start, with the time in its target for a reward."""
+        return cls(model, replace(cycle, duration=math.inf).time_in_target(long_run_phase(model, cycle.phase)), run)
 
     @cached_property
     def typical(self) -> TypicalStates:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -10,12 +11,13 @@ from rareq.arrays import Floats, Ints
 from rareq.engine.general._loop import GeneralLoop
 from rareq.engine.job import Job, PathLoop
 from rareq.errors import TooLargeError
+from rareq.methods.splitting import general
 from rareq.methods.splitting.long_run import LongRun
 from rareq.methods.splitting.plain import ENDLESS_CYCLES
 from rareq.methods.splitting.simulator import Simulator
 from rareq.model.cycle import Cycle, Rewards
 from rareq.model.modulated import Model
-from rareq.model.structure import lasting_phases, long_run_phase
+from rareq.model.structure import lasting_phases
 from rareq.run.chunks import Work
 from rareq.run.run import Run
 
@@ -41,24 +43,29 @@ def traced_paths(simulator: Simulator, cycle: Cycle, count: int) -> list[TracedP
     if cycle.starts_in_target:
         return [TracedPath(first[None, :-1], first[-1:], -math.log(count))] * count
 
-    def take(loop: PathLoop | GeneralLoop) -> TracedPath | None:
-        if isinstance(loop, GeneralLoop):  # It traces nothing before a busy cycle's first customer.
-            path = _take_climb(loop)
-            if path and not cycle.start.any():
-                states, phases = np.vstack([cycle.start, path.states]), np.append(cycle.phase, path.phases)
-                return TracedPath(states, phases, path.log_weight)
-            return path and path._replace(times=None)
-        if not (taken := loop.take_path()):
-            return None
-        columns, amounts, begins_move = taken[0].T
-        _require_room(int(begins_move.sum()) * len(first))
-        changes = np.zeros((begins_move.sum() + 1, len(first)), dtype=np.int64)
-        changes[0] = first
-        np.add.at(changes, (begins_move.cumsum(), columns), amounts)
-        rows = changes.cumsum(axis=0)
-        return TracedPath(rows[:, :-1], rows[:, -1], taken[1])
+    job = simulator.rare(cycle, None, traced=True)
+    take = _take_attempt if isinstance(simulator, general.GeneralSimulator) else _take_moves
+    return _collected(job, partial(take, first), count, simulator.run)
 
-    return _collected(simulator.rare(cycle, None, traced=True), take, count, simulator.run)
+
+def _take_moves(first: Ints, loop: PathLoop) -> TracedPath | None:
+    """Add up the traced changes to the `first` counts and phase."""
+    if not (taken := loop.take_path()):
+        return None
+    columns, amounts, begins_move = taken[0].T
+    _require_room(int(begins_move.sum()) * len(first))
+    changes = np.zeros((begins_move.sum() + 1, len(first)), dtype=np.int64)
+    changes[0] = first
+    np.add.at(changes, (begins_move.cumsum(), columns), amounts)
+    rows = changes.cumsum(axis=0)
+    return TracedPath(rows[:, :-1], rows[:, -1], taken[1])
+
+
+def _take_attempt(first: Ints, loop: GeneralLoop) -> TracedPath | None:
+    """The general loop traces nothing before a busy cycle's first customer."""
+    if (path := _take_climb(loop)) and not first[:-1].any():
+        return TracedPath(np.vstack([first[:-1], path.states]), np.append(first[-1], path.phases), path.log_weight)
+    return path and path._replace(times=None)
 
 
 def last_climbs(model: Model, cycle: Cycle, count: int, run: Run) -> list[TracedPath] | None:
@@ -68,7 +75,7 @@ def last_climbs(model: Model, cycle: Cycle, count: int, run: Run) -> list[Traced
     """
     if lasting_phases(model, cycle.phase) is None:
         return None
-    long_run = LongRun(model, cycle.time_in_target(long_run_phase(model, cycle.phase)), run)
+    long_run = LongRun.after(model, cycle, run)
     long_run.typical.extend(math.inf)
     if (long_run.typical.backlogged & cycle.target.in_level).any():
         return None

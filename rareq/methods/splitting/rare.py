@@ -24,9 +24,9 @@ which costs excursions between anchors nothing."""
 def rare_job(simulator: Simulator, cycle: Cycle, tilt: bool | None) -> Job:
     """Return splitting of an attempt, with a warning if the model is stiff and no lumped chain can follow it."""
     model = simulator.model
-    stiffness = stiffness_of(model, cycle)
     if tilt is not False and (job := anchored_job(model, cycle, simulator.run)):
         return job
+    stiffness = stiffness_of(model, cycle)
     if tilt is not False and stiffness and not has_only(model, MARKOV) and has_only(model, rules.SUPPORTS | ANY_TIMES):
         with suppress(TooLargeError):
             job, overlooked = events.lumped_job(events.network_of(model), cycle, stiffness, simulator.run)

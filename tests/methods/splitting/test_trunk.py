@@ -28,10 +28,15 @@ from rareq import (
     tandem,
     waiting_tail,
 )
+from rareq.engine.general._loop import GeneralLoop
 from rareq.engine.general.guide import CELL, EDGE, Guide
 from rareq.methods import Splitting
 from rareq.methods.splitting import long_run
+from rareq.methods.splitting.general import trunk
 from rareq.methods.splitting.general.chain import CoarseChain
+from rareq.questions.loss import Loss
+from rareq.run.options import Options
+from rareq.run.run import Run
 
 BURSTS = [[0, 0.5], [1, 0]]
 MERGE = [[0, 0.3, 0.6], [0, 0, 1], [0, 0, 0]]
@@ -71,6 +76,25 @@ def test_each_question(ask, model, tilt, trunks):
     result = ask(model, method=Splitting(tilt=tilt), relative_error=0.004, rng=1)
     assert len(trunks) == 1
     assert_agrees(result, ask(model, method="exact"))
+
+
+def test_launches_that_favour_the_edge_of_a_wide_typical_set(trunks, monkeypatch):
+    monkeypatch.setattr(trunk, "NARROW", 0.0)  # As behind a long line, which no solver could check.
+    line = tandem(1, [Erlang(2, 0.55), Erlang(2, 0.6)], capacities=10)
+    result = loss_probability(line, method="splitting", relative_error=0.004, rng=1)
+    assert trunks[0].job.tables.guide.nearness
+    assert_agrees(result, loss_probability(line, method="exact"))
+
+
+def test_ways_of_different_kinds_share_no_cell():
+    question = Loss(parallel([1, 1, 1], [2, 2.1, 2.2], capacities=12))
+    with Run(Options.of(rng=1, relative_error=0.1)) as run:
+        tables = long_run.LongRun(question.model, question.cycle, run).trunk().job.tables
+        loop = GeneralLoop(tables, run.next_seed(), 2**62, room=1_000)
+    loop.advance(10**6)
+    cells, edges = loop.chain()
+    assert set(cells["kind"]) == {0, 1, 2}
+    assert (cells["kind"][edges["origin"]] == cells["kind"][edges["target"]]).all()
 
 
 @pytest.mark.parametrize("cause", ["full", "abandoned"])

@@ -61,9 +61,7 @@ class FirstGuide(NamedTuple):
 
 def first_guide(model: Model, cycle: Cycle, check: Callable[[], None], *, tilted: bool) -> FirstGuide:
     layout, ways = Layout.of(model, cycle), ways_of(model, cycle)
-    levels = np.where(ways.members, ways.levels[:, None], math.inf).min(axis=0)
-    levels = np.minimum(levels / (model.size if joins_shortest(model) else 1), ways.levels.max())
-    filling = Filling(model, cycle, np.maximum(levels, 1), check)
+    filling = Filling(model, cycle, _node_levels(model, ways), check)
     entries = len(ways.levels) * (layout.transitions.rates.size + model.size)
     if 3 * entries > MOST_ENTRIES:
         raise TooLargeError(
@@ -76,13 +74,13 @@ def first_guide(model: Model, cycle: Cycle, check: Callable[[], None], *, tilted
     is_direct = tilted and long.is_own
     heavy, climbs = long.rungs < math.inf, climbs.flattened(long.costs + 3)
     extra = _hurried(filling, cycle, ways, climbs)
-    climbs = climbs.steepened(extra, ways.members @ (filling.visits.T > 1e-12), ways.levels)
+    climbs = climbs.steepened(extra, filling.upstream(ways.members), ways.levels)
 
     thetas = climbs.thetas.reshape(-1, model.size)
     tilts = filling.service_tilts(thetas - np.log1p(np.expm1(thetas) @ filling.traffic.routing.T))
     arriving = filling.arrival_drifts(thetas[:, filling.entries])
-    served = filling.mean_counts(thetas)[0]
-    factors = filling.log_phase_factors(arriving.sum(axis=-1) - (tilts * served[:, None]).sum(axis=-1))
+    drifts = arriving.sum(axis=-1) - (tilts * filling.mean_counts(thetas)[0][:, None]).sum(axis=-1)
+    factors = filling.log_phase_factors(drifts)
     age_tilts = clock_tilts(filling, tilts[:, 0], arriving[:, 0], heavy)
 
     is_rough = bool(heavy.any()) or cycle.delay is not None
@@ -96,8 +94,7 @@ def first_guide(model: Model, cycle: Cycle, check: Callable[[], None], *, tilted
     rows["top_slope"] = long.slopes[long.rungs.argmin(axis=1)] * (not cycle.stops_at_target)
     rows["log_ladder"] = np.log(ON_LADDER / np.maximum((heavy * filling.inflows).max(axis=1) * rows["step"], 1))
     # In a hurry g would grow on average, and the time that is left makes up for that.
-    growths = (arriving.sum(axis=-1) - (tilts * served[:, None]).sum(axis=-1)) @ filling.law
-    rows["growth"] = np.maximum(growths.reshape(len(rows), -1)[:, :-1].mean(axis=1), 0) * (extra > 0)
+    rows["growth"] = np.maximum((drifts @ filling.law).reshape(len(rows), -1)[:, :-1].mean(axis=1), 0) * (extra > 0)
     pieces = 1 + np.arange(len(thetas))
     agings, ages = age_tables(filling, age_tilts, heavy)
     age_tilts, tilted = _after_none(age_tilts * (agings["row"] >= 0)), tilted and cycle.delay is None
@@ -126,20 +123,31 @@ def first_guide(model: Model, cycle: Cycle, check: Callable[[], None], *, tilted
         flows = np.append(filling.inflows, filling.law @ [network.arrival_rates for network in phases_of(model)])
         clocks = ClockTilts.exponential(timings, opened, agings["horizon"], flows)
     regimes = layout.regimes(guide.thetas * tilted, _after_none(factors) * tilted, _after_none(least) * tilted, clocks)
-    warnings = (SPREAD,) * (cycle.delay is None and _is_spread_thinly(filling, ways))
-    if (frozen := _frozen_nodes(filling, cycle, ways, climbs, shares)).any():
-        warnings += (overlooking(f"the slow services at {label(model.names, int(frozen.argmax()))}"),)
+    warnings = _doubts(filling, cycle, ways, climbs, shares)
     times = np.maximum(climbs.times, 4 * (heavy * long.times).max(axis=1))  # A backlog must also drain.
     return FirstGuide(
         GeneralTables(layout, regimes, guide), shares, float(shares @ times), is_rough, is_direct, warnings
     )
 
 
+def _node_levels(model: Model, ways: Ways) -> Floats:
+    """Return how many each node holds at the nearest level that it counts toward."""
+    levels = np.where(ways.members, ways.levels[:, None], math.inf).min(axis=0)
+    return np.maximum(np.minimum(levels / (model.size if joins_shortest(model) else 1), ways.levels.max()), 1)
+
+
 def _hurried(filling: Filling, cycle: Cycle, ways: Ways, climbs: Climbs) -> Floats:
     """Return what each way's theta needs more, for its climb to fit into the cycle's duration."""
     rises = np.zeros(filling.model.size)
-    rises[climbs.leaders] = ways.levels - ways.members @ (filling.visits.T > 1e-12) @ cycle.start
+    rises[climbs.leaders] = ways.levels - filling.upstream(ways.members) @ cycle.start
     return filling.hurried(np.maximum(rises, 0), cycle.duration)[climbs.leaders]
+
+
+def _doubts(filling: Filling, cycle: Cycle, ways: Ways, climbs: Climbs, shares: Floats) -> tuple[str, ...]:
+    warnings = (SPREAD,) * (cycle.delay is None and _is_spread_thinly(filling, ways))
+    if (frozen := _frozen_nodes(filling, cycle, ways, climbs, shares)).any():
+        warnings += (overlooking(f"the slow services at {label(filling.model.names, int(frozen.argmax()))}"),)
+    return warnings
 
 
 def _frozen_nodes(filling: Filling, cycle: Cycle, ways: Ways, climbs: Climbs, shares: Floats) -> Flags:

@@ -41,6 +41,8 @@ ROOMY_FILL = 500_000
 BUDGET, LEAST_BUDGET = 300, 3
 """In climbs and mean launches. A way whose chance is all due to its share of the answer has the first, as one of its
 launches may carry much of that. One that is only drawn in case it is underrated has the second."""
+SHORT_LAUNCH = 30
+"""Moves that any climb may need, besides two for each customer."""
 PROBING = 0.3
 """Once the rest is known, this share of a round's launches is for the ways that could matter and have not earned."""
 SLICE = 50_000
@@ -148,7 +150,8 @@ def _judged(tables: GeneralTables, sums: Floats, costs: Costs) -> Tuned:
 def _budgeted(guide: Guide, moves: float) -> Guide:
     ways = guide.ways.copy()
     earned = 1 - DEFENSIVE / len(ways) / np.exp(ways["log_chance"])
-    ways["budget"] = np.maximum(BUDGET * earned**2, LEAST_BUDGET) * moves
+    # In light traffic a plain path makes next to no moves in the time of a climb, but a tilted one must.
+    ways["budget"] = np.maximum(BUDGET * earned**2, LEAST_BUDGET) * np.maximum(moves, 2 * ways["level"] + SHORT_LAUNCH)
     return guide._replace(ways=ways)
 
 

@@ -1,17 +1,25 @@
-"""Alias tables with one word for each slot, so that those of many tilts stay in the cache. `draws.pxi` reads them."""
+"""Alias tables, which draw an outcome in constant time."""
 
 import numpy as np
 
 from rareq.arrays import Floats, Ints
-from rareq.engine.jackson.sparse import alias_tables
+from rareq.engine._aliases import fill_aliases
 from rareq.errors import TooLargeError
 
+SLOT = np.dtype([("threshold", "f8"), ("low", "i8"), ("high", "i8")])
 ALIAS_BITS = 24
-"""The lowest bits name a slot's other outcome. The rest are its threshold, which gives a chance to within 1e-12."""
+"""The lowest bits name a packed slot's other outcome. The rest are its threshold, a chance to within 1e-12."""
+
+
+def alias_tables(chances: Floats, outcomes: Ints, bounds: Ints) -> np.ndarray:
+    """Return the slots for each run of chances between two bounds."""
+    slots = np.empty(len(chances), SLOT)
+    fill_aliases(slots, chances, outcomes, bounds)
+    return slots
 
 
 def packed_aliases(chances: Floats, bounds: Ints) -> np.ndarray:
-    """Return the slots for each run of chances between two bounds. An outcome is a place in its run."""
+    """Return slots of one word each, so that those of many tilts stay in the cache. An outcome is a place in a run."""
     lengths = np.diff(bounds)
     if lengths.max(initial=0) >> ALIAS_BITS:
         raise TooLargeError(f"The model has {lengths.max():,} kinds of move, and the limit is {2**ALIAS_BITS:,}.")

@@ -1,0 +1,73 @@
+"""Networks with gamma times, beside `events.c`, Ciw and cimba."""
+
+import itertools
+import math
+import statistics
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import peers
+
+from races import jackson
+from races.plain_loss import events, seconds_to_error
+from races.timing import Row, race, rate_row, time_row, timed
+from rareq import Estimate, Gamma, Network, loss_probability, response_tail
+
+GAMMA_SHAPES = (2, 1.5, 0.8, 3)
+PLACES = {
+    ("line", 3): (0, 0),
+}
+"""At each node, for a loss between 1e-4 and 1e-3, and for one near 1e-9."""
+LATE = 0
+"""The response time that about 1e-9 of the customers exceed, on the line of 3 without capacities."""
+SEEDS = range(3)
+PLAIN_SECONDS, PLAIN_EVENTS = 6.0, 3e7
+
+
+def network_of(shape: str, size: int, places: int | None) -> Network:
+    """Return a network of the Jackson races, with gamma services of the same means."""
+    twin = jackson.network_of(shape, size)
+    services = list(map(Gamma, itertools.cycle(GAMMA_SHAPES), (1 / twin.service_rates).tolist()))
+    return Network(twin.arrival_rates, services, twin.routing_matrix, servers=twin.servers, capacities=places)
+
+
+def default_calls(ask: Callable[..., Estimate], error: float) -> tuple[float, float]:
+    """Return the mean answer, and the median seconds."""
+    runs = [timed(partial(ask, relative_error=error, max_seconds=None, rng=seed, progress=False)) for seed in SEEDS]
+    assert all(run.converged for run, _ in runs)
+    return statistics.fmean(run.value for run, _ in runs), statistics.median(seconds for _, seconds in runs)
+
+
+def rate_rows() -> Iterator[Row]:
+    for shape, size in itertools.product(jackson.SHAPES, (12, 100)):
+        network = network_of(shape, size, 25)
+        ours = jackson.sized_call(partial(loss_probability, network, method="crude", progress=False))
+        arrivals = PLAIN_EVENTS / (1 + network.throughputs.sum() / network.arrival_rates.sum())
+        rates = race(
+            ours, lambda network=network, arrivals=arrivals: events().run(network, arrivals).moves_per_second, 2
+        )
+        yield rate_row(f"crude, gamma {shape} of {size} / events.c", *rates)
+        for name in ("Ciw", "cimba") if shape == "line" else ():
+            yield rate_row(f"crude, gamma line of {size} / {name}", rates[0], peers.moves_per_second(name, network))
+
+
+def loss_rows() -> Iterator[Row]:
+    for (shape, size), (few, many) in PLACES.items():
+        name, network = f"gamma {shape} of {size} / events.c", network_of(shape, size, few)
+        loss, ours = default_calls(partial(loss_probability, network), 0.02)
+        plain_loss, theirs = seconds_to_error(network, 0.02, PLAIN_SECONDS)
+        assert abs(plain_loss / loss - 1) < 4 * 0.02 * math.sqrt(theirs / PLAIN_SECONDS + 1 / len(SEEDS))
+        yield time_row(f"2% of a loss of {loss:.1e}, {name}", ours, theirs)
+
+        rare = {"loss": partial(loss_probability, network_of(shape, size, many))}
+        if (shape, size) == ("line", 3):  # events.c has no response times, so its variance for a loss stands in.
+            rare["response-time tail"] = partial(response_tail, network_of(shape, size, None), LATE)
+        for what, ask in rare.items():
+            value, ours = default_calls(ask, 0.05)
+            longer = (0.02 / 0.05) ** 2 * loss / value
+            yield time_row(f"5% of a {what} of {value:.1e}, {name}, extrapolated", ours, longer * theirs)
+
+
+def rows() -> Iterator[Row]:
+    yield from rate_rows()
+    yield from loss_rows()
