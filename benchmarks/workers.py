@@ -79,12 +79,14 @@ class Stopwatch(Workers):
 
 def task_costs(client: Client) -> tuple[float, float]:
     """Return the processor seconds of the client and scheduler for one of rareq's tasks, and those of a round trip."""
-    with patch.object(batches, "LONG_TASK", 0), patch.object(batches, "TASK_SECONDS", 0):  # A task for each chunk.
-        with patch.multiple(chunks, SHORTEST_CHUNK=1e-9, FEWEST_CYCLES=1, CHUNKS_PER_ROUND=256):
-            with patch.object(client, "submit", wraps=client.submit) as submit:
-                began = time.process_time()
-                run(16_000, client)
-                cost = (time.process_time() - began) / submit.call_count
+    with (
+        patch.multiple(batches, LONG_TASK=0, TASK_SECONDS=0),  # A task for each chunk.
+        patch.multiple(chunks, SHORTEST_CHUNK=1e-9, FEWEST_CYCLES=1, CHUNKS_PER_ROUND=256),
+        patch.object(client, "submit", wraps=client.submit) as submit,
+    ):
+        began = time.process_time()
+        run(16_000, client)
+        cost = (time.process_time() - began) / submit.call_count
     began = time.perf_counter()
     for k in range(50):
         client.submit(abs, client.submit(abs, k, pure=False), pure=False).result()

@@ -15,7 +15,6 @@ from rareq.arrays import Floats
 from rareq.errors import ModelError, RareqWarning, TooLargeError, UnsupportedError
 from rareq.model import checks
 from rareq.model.checks import printable
-from rareq.model.modulated import Model
 from rareq.model.nodes import listed, name_of, node_indices
 from rareq.model.overflow import Overflow, checked_overflow, cycle_of
 from rareq.run.quantities import words_for

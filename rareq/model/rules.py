@@ -25,9 +25,7 @@ from rareq.model.nodes import label
 from rareq.model.stages import Stages, stages_of
 from rareq.model.structure import impatient_nodes, places_of
 
-SUPPORTS = MARKOV | {STAGES}
-"""The counts, the phase and the stages are then the whole state, and any counts are possible. Lumping needs that."""
-EXPRESSES = SUPPORTS | BEYOND_MOVES
+SUPPORTS = MARKOV | {STAGES} | BEYOND_MOVES
 MAX_RULES = 1_000_000
 """About a gigabyte, and half a minute to list."""
 ONE_STAGE = Stages([1.0], {0: 1.0}, range(1))
@@ -45,7 +43,7 @@ class Coordinates:
     """Where a model's state is kept in the vector, and the rules that change it."""
 
     def __init__(self, model: Model) -> None:
-        if reason := unsupported(model, EXPRESSES):
+        if reason := unsupported(model, SUPPORTS):
             raise UnsupportedError(f"This model is no finite-state Markov chain to rareq: {reason}.")
         self.model, self.networks, self.moves = model, phases_of(model), moves_of(model)
         self.blocks = blocking_links(model)
@@ -69,6 +67,12 @@ class Coordinates:
     def stage_count(self) -> int:
         """The stages of all times together, apart from the first of each."""
         return sum(len(place.stages.speeds) - 1 for place in (*self.streams.values(), *self.services.values()))
+
+    @property
+    def redundant(self) -> list[int]:
+        """The coordinates that follow from the others."""
+        busy = [place.first for place in self.services.values() if place.stages is ONE_STAGE]
+        return busy + [self.population] * (self.population != NONE)
 
     def fresh_count(self, counts: Ints) -> int:
         """Return how many states `fresh` would list."""
@@ -99,8 +103,14 @@ class Coordinates:
         return states, logs
 
     def restaged(self, states: Ints) -> Ints:
-        """Return states whose counts have been changed, with as many servers in their stages as are then busy."""
+        """Return states whose counts have been changed, with as many servers in their stages as are then busy.
+
+        Nobody is blocked in them.
+        """
         states = states.copy()
+        states[:, list(self.lines.values())] = 0
+        if self.population != NONE:
+            states[:, self.population] = states[:, : self.model.size].sum(axis=1)
         for node, place in self.services.items():
             stages, entries = states[:, place.first : place.first + len(place.stages.speeds)], place.stages.entries
             busy = np.minimum(states[:, node], self.servers[node])
@@ -108,12 +118,14 @@ class Coordinates:
             stages[:, max(entries, key=entries.__getitem__)] += busy - stages.sum(axis=1)
         return states
 
-    def rules(self, bounds: Floats, check: Callable[[], None] = lambda: None, tops: Floats | None = None) -> Rules:
+    def rules(
+        self, bounds: Floats, check: Callable[[], None] = lambda: None, tops: Floats | None = None, most: int = MAX_RULES
+    ) -> Rules:
         """Return the rules when node i turns customers away at the count `bounds[i]`, and holds `tops[i]` at most.
 
-        A node blocks only where its bound is its capacity.
+        A node blocks only where its bound is its capacity. Batches and blocking may take no more than `most` rules.
         """
-        return _Writer(self, bounds, tops, check).rules()
+        return _Writer(self, bounds, tops, check, most).rules()
 
     def blocked_limits(self, node: int, bounds: Floats, tops: Floats | None) -> dict[int, float]:
         """Return the most customers of each source that a node can block. It is empty if the node blocks nobody."""
@@ -126,8 +138,8 @@ class Coordinates:
 class _Writer:
     """Lists the rules for given bounds. A move is a few steps in turn, and each way of taking them is a rule."""
 
-    def __init__(self, at: Coordinates, bounds: Floats, tops: Floats | None, check: Callable[[], None]) -> None:
-        self.model, self.networks, self.moves, self.check = at.model, at.networks, at.moves, check
+    def __init__(self, at: Coordinates, bounds: Floats, tops: Floats | None, check: Callable[[], None], most: int) -> None:
+        self.model, self.networks, self.moves, self.check, self.most = at.model, at.networks, at.moves, check, most
         self.servers, self.streams, self.services, self.population = at.servers, at.streams, at.services, at.population
         self.bounds = [int(min(bound, ENDLESS)) for bound in bounds]
         self.lines = {
@@ -171,8 +183,8 @@ class _Writer:
     def _counted(self, parts: Iterable[Part], before: int = 0) -> Iterator[Part]:
         for count, part in enumerate(parts, before):
             self.check()
-            if count >= MAX_RULES and (self.lines or set(self.model.batches) != {SINGLY}):
-                raise TooLargeError(f"The model's batches or blocking take more than {MAX_RULES:,} rules to write out.")
+            if count >= self.most and (self.lines or set(self.model.batches) != {SINGLY}):
+                raise TooLargeError(f"The model's batches or blocking take more than {self.most:,} rules to write out.")
             yield part
 
     def _arrivals(self, node: int) -> Iterator[Part]:

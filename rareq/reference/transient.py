@@ -29,7 +29,7 @@ from rareq.reference.markov import longest_stay, over, stationary_law
 from rareq.reference.solve import TOLERANCE
 from rareq.reference.space import FAIL, HIT, Search, Space
 
-SUPPORTS = rules.EXPRESSES
+SUPPORTS = rules.SUPPORTS
 """The question solves unconnected groups of nodes one by one, which would be wrong if they shared a buffer."""
 LAZINESS = 1.05
 """R over the fastest state's rate. Every state may then stay put, so the powers of P converge and do not oscillate."""

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rareq.arrays import Floats, Ints
-from rareq.engine.jackson._ghost import GhostLoop
 from rareq.engine.aliases import alias_tables
+from rareq.engine.jackson._ghost import GhostLoop
 from rareq.engine.jackson.sparse import Routes, whole
 from rareq.engine.jackson.ticks import TICK_SECONDS, Clocks
 from rareq.engine.job import Job, Summary

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from rareq.arrays import Flags, Floats, Ints, Seed
+from rareq.engine.aliases import alias_tables
 from rareq.engine.jackson._returns import Returns
 from rareq.engine.jackson._reversal import Backward
-from rareq.engine.aliases import alias_tables
 from rareq.engine.jackson.sparse import UNBOUNDED, Routes, whole
 from rareq.engine.jackson.ticks import Clocks
 from rareq.engine.job import Job, Loop

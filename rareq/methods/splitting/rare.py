@@ -27,7 +27,7 @@ def rare_job(simulator: Simulator, cycle: Cycle, tilt: bool | None) -> Job:
     if tilt is not False and (job := anchored_job(model, cycle, simulator.run)):
         return job
     stiffness = stiffness_of(model, cycle)
-    if tilt is not False and stiffness and not has_only(model, MARKOV) and has_only(model, rules.SUPPORTS | ANY_TIMES):
+    if tilt is not False and stiffness and not has_only(model, MARKOV) and has_only(model, MARKOV | ANY_TIMES):
         with suppress(TooLargeError):
             job, overlooked = events.lumped_job(events.network_of(model), cycle, stiffness, simulator.run)
             return replace(job, warnings=(overlooking(" or ".join(overlooked)),) if overlooked else ())
@@ -40,10 +40,11 @@ def anchored_job(model: Model, cycle: Cycle, run: Run, *, is_needed: bool = Fals
     """Return excursions between anchors for any cycle without a time limit; None where they do not serve.
 
     They serve wherever the model `needs_anchors` and its bins are few enough, and where its bins can be states. A
-    lone queue's attempt is left to theory.
+    lone queue's attempt is left to theory, where that has a tilt for every move.
     """
     is_needed = is_needed or needs_anchors(model, cycle)
-    if not has_only(model, rules.SUPPORTS) or not (is_needed or model.size > 1 or cycle.regeneration):
+    is_for_theory = model.size == 1 and not cycle.regeneration and has_only(model, MARKOV | ANY_TIMES)
+    if not has_only(model, rules.SUPPORTS) or (is_for_theory and not is_needed):
         return None
     if has_only(model, MARKOV):
         cycle = markov.with_escapes(model, cycle, run)

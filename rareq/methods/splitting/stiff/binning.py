@@ -72,6 +72,7 @@ class _Layout:
         if detail <= 0:
             caps[:size] = self.tops
             caps[size + 1 :] = ENDLESS if detail < 0 and stages else caps[size + 1 :]
+            caps[self.coordinates.redundant] = 0  # They would mislead the order of elimination.
         else:
             members = target.in_level & is_lumped
             if is_shared:

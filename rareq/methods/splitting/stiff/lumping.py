@@ -21,6 +21,7 @@ from rareq.engine.markov._lumped import Lumper
 from rareq.engine.markov.rules import RuleTables
 from rareq.errors import TooLargeError
 from rareq.methods.splitting.stiff.binning import Scheme, schemes
+from rareq.model.customers import leaving_rates, most_in_all
 from rareq.model.cycle import Cycle
 from rareq.model.modulated import Model, phases_of
 from rareq.model.rules import Coordinates
@@ -34,6 +35,8 @@ KEPT_STATES, FEWEST_KEPT, MOST_KEPT = 6_000, 3, 32
 It takes one more for each further stage of a time, and for every other node."""
 MOST_STARTS, MOST_ENTRIES = 1_000, 2e7
 """Each state in which a cycle can start is an anchor; and a sweep holds a few numbers for each kept state and rule."""
+MOST_RULES = 400
+"""For batches or blocking. Each is tried in every new state, so with more a guided copy is quicker."""
 INITIAL, MIXING = 20_000, 24
 """States that are drawn at first, and Metropolis steps for each pair of nodes: enough to move a few large groups."""
 STAYING = 0.3
@@ -73,9 +76,8 @@ class LumpedChain:
     ) -> Self:
         """Build the finest chain that fits, or raise `TooLargeError`. Unless it `lumps`, its bins are states."""
         coordinates = Coordinates(model)
-        rules = RuleTables.of(
-            coordinates.rules(coordinates.moves.capacity, run.check), coordinates.width, cycle, run.check
-        )
+        listed = coordinates.rules(coordinates.moves.capacity, run.check, most=MOST_RULES)
+        rules = RuleTables.of(listed, coordinates.width, cycle, run.check)
         counts = [cycle.start, cycle.regeneration.counts] if cycle.regeneration else [cycle.start]
         if max(map(coordinates.fresh_count, counts)) > MOST_STARTS:
             raise TooLargeError("Its start can be in too many combinations of stages.")
@@ -133,7 +135,9 @@ def _typical(lumper: Lumper, model: Model, cycle: Cycle, coordinates: Coordinate
     bins, counts = lumper.numbers(states), np.arange(states[:, : model.size].max() + 1)
     servers, networks = np.minimum(model.servers, len(counts))[:, None], phases_of(model)
     offered = np.array([network.throughputs / np.maximum(network.service_rates, 1e-100) for network in networks])
-    ratios = np.clip(offered[:, :, None], 1e-30, servers) / np.clip(counts, 1, servers)
+    impatience = leaving_rates(model) / np.maximum([network.service_rates for network in networks], 1e-100)
+    working = np.clip(counts, 1, servers) + np.maximum(counts - servers, 0) * impatience[:, :, None]
+    ratios = np.clip(offered[:, :, None], 1e-30, working[:, :, -1:].clip(servers)) / working
     is_allowed = (counts <= cycle.capacity[:, None]) & (
         counts < cycle.target.ceilings[:, None] + 1e18 * (not cycle.stops_at_target)
     )
@@ -144,7 +148,8 @@ def _typical(lumper: Lumper, model: Model, cycle: Cycle, coordinates: Coordinate
         run.check()
         lumper.mix(part, log_laws, MIXING * (model.size + 1) ** 2, run.next_seed())
     mixed = coordinates.restaged(mixed)
-    is_kept = lumper.numbers(mixed) == bins
+    is_kept = mixed[:, : model.size].sum(axis=1) <= most_in_all(model)
+    is_kept[is_kept] = lumper.numbers(mixed[is_kept]) == bins[is_kept]
     return np.vstack([mixed[is_kept], states[~np.isin(bins[::copies], bins[is_kept])]])
 
 
