@@ -31,8 +31,11 @@ RARE, ORDINARY, APPROACH = 0.75, 0.55, 0.35
 """Each independent factor's share of the relative error: the costlier, the larger. Their squares sum to less than 1."""
 GLANCE_SECONDS = 0.004
 """Nominal seconds of plain path from which an anchor is picked: some 100,000 moves."""
-LOG_RAREST_ANCHOR = math.log(1e-4)
-"""An excursion lasts until the commonest state comes back. If that is rarer than this, a run would take minutes."""
+LOG_RARE_ANCHOR, LOG_RAREST_ANCHOR = math.log(3e-3), math.log(1e-4)
+"""An excursion lasts until the commonest state comes back. If that is rarer than the first, a trunk is quicker; if
+rarer than the second, a run would take minutes."""
+SELDOM = 1e-4
+"""A trunk may be too short to meet what begins less often than this for each move."""
 NOT_RARE = 0.05
 """A share of the time, or of the customers, above which a trunk gains nothing from copies."""
 STEADY = 0.01
@@ -145,13 +148,17 @@ class LongRun:
         typical = self.typical
         typical.extend(GLANCE_SECONDS)
         counts, log_share = typical.mode
-        if typical.backlogged.any() or log_share < LOG_RAREST_ANCHOR:
+        if typical.backlogged.any() or log_share < (LOG_RAREST_ANCHOR if self._troubles_a_trunk() else LOG_RARE_ANCHOR):
             return None
         counts = 0 * counts if self.cycle.target.contains(counts) else counts
         period = replace(self.cycle.regenerative(counts), **changes)
         earning = anchored_job(self.model, period, self.run)
         length = earning and anchored_job(self.model, replace(period, rewards=Rewards(per_time=1.0)), self.run)
         return (period, earning, length) if earning and length else None
+
+    def _troubles_a_trunk(self) -> bool:
+        is_seldom = any(part.rate < SELDOM * self.typical.move_rate for part in self.slow_parts)
+        return is_seldom or bool(stiffness_of(self.model, self.cycle).slow_nodes.any())
 
     @cached_property
     def needs_anchors(self) -> bool:

@@ -35,9 +35,9 @@ LOG_NEGLIGIBLE = math.log(1e-5)
 VAGUE, MOST_PILOTS = 0.15, 3
 """The variance is measured with a pilot's H, so a pilot with a larger relative error is repeated, four times as
 long."""
-PILOT_MOVES, LOG_OVERSTATED = 1e7, math.log(100)
-"""The bins are too coarse if a pilot takes more moves than this, about a second, or finds so many times less than the
-lumped chain. The run would then take hours."""
+PILOT_SECONDS, LOG_OVERSTATED = 2.0, math.log(100)
+"""The bins are too coarse if a pilot takes more nominal seconds than this, or finds so many times less than the lumped
+chain. The run would then take hours."""
 UNSEEN = 3
 """The error allows for one more excursion from each anchor, with this many times the typical deviation."""
 BONUS = 0.1
@@ -65,7 +65,7 @@ def excursion_job(chain: LumpedChain, run: Run) -> Job:
     nanoseconds = 50 + 10 * (chain.rules.ordinary + len(chain.rules.shifts)) + 5 * chain.states.shape[1]
     job = Job(AnchorLoop, tables, 1e-9 * nanoseconds, summary=solver.summary)
     counts = np.maximum(FIRST_PILOT * prior, least)
-    most_moves = math.inf if chain.is_exact else PILOT_MOVES
+    most_moves = math.inf if chain.is_exact else PILOT_SECONDS / job.move_seconds
     for _ in range(MOST_PILOTS):
         tally = run.pilot(replace(job, tables=tables._replace(allocation=counts)), int(counts.sum()), most_moves)
         if not tally or tally.truncated_cycles:
