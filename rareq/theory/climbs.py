@@ -76,6 +76,7 @@ def climbs_of(filling: Filling, ways: Ways, most_stages: float) -> Climbs:
     shares = np.where(busy <= 1, 1, shares)
     slopes = np.where(_is_possible(filling)[leaders], filling.own[leaders], IMPOSSIBLE_THETA)[:, None] * shares
     least, centres = slopes[..., None] * members[:, None], middles[..., None] * (members / sizes)[:, None]
+    least = np.maximum(least, slopes[..., None] * filling.holdups.downstream(filling.own)[leaders, None])
     for way in np.flatnonzero((sizes[:, 0] > 1) & (not filling.is_pooled)):
         slopes[way], least[way], centres[way], leaders[way] = _shared(
             filling, members[way], middles[way], levels[way, 0]

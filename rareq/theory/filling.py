@@ -19,6 +19,7 @@ from rareq.model.modulated import Model, joins_shortest, phases_of, switching_of
 from rareq.model.quantiles import chance_exceeded
 from rareq.model.structure import phase_law, visited_phases
 from rareq.theory.cumulants import Cumulant, cumulant_of
+from rareq.theory.holdups import Holdups
 from rareq.theory.traffic import Traffic
 
 FLATTEST, STEEPEST = 1e-7, 80.0
@@ -50,6 +51,7 @@ class Filling:
         # How long a service must last to fill its node. Beside other servers, who may go on working, that is longer.
         self.horizons = np.maximum(np.minimum(self.servers, 2) * levels / self.inflows, 3 / traffic.services)
         self.passages = np.linalg.inv(np.eye(model.size) - traffic.routing)
+        self.holdups = Holdups(model, traffic)
         self.visits = np.clip(self.passages / self.passages.diagonal(), 0, 1)
 
     def working(self, counts: Floats, nodes: Ints | slice = slice(None)) -> Floats:
@@ -102,7 +104,8 @@ class Filling:
         reach = self.visits[self.entries].T * (self.inflows / np.maximum(nominal, self.inflows))[:, None]
         returns = 1 - 1 / self.passages.diagonal()
         arriving = self.arrival_drifts(np.log1p(np.expm1(thetas)[:, None] * reach)).sum(axis=-1)
-        return arriving, -self.service_tilts(thetas - np.log1p(np.expm1(thetas) * returns)).T * self.busy[:, None]
+        serving = self.service_tilts(thetas - np.log1p(np.expm1(thetas) * returns))
+        return arriving, -(serving * self.busy * self.holdups.speeds(thetas)).T
 
     def _matrices(self, drifts: Floats) -> Floats:
         rates = switching_of(self.model)[np.ix_(self._visited, self._visited)]
