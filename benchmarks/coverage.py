@@ -29,6 +29,8 @@ QUESTIONS = {
     "mean-time": rareq.mean_time_to_overflow,
     "within": lambda overflow, **options: rareq.overflow_within(overflow, **horizon(overflow), **options),
     "loss": lambda overflow, **options: rareq.loss_probability(with_buffers(overflow), cause="full", **options),
+    "waiting": lambda overflow, **options: rareq.waiting_tail(overflow.network, delay(overflow), node=0, **options),
+    "response": lambda overflow, **options: rareq.response_tail(overflow.network, delay(overflow), **options),
 }
 SOLVE_SECONDS = 3
 
@@ -47,6 +49,11 @@ def horizon(overflow: rareq.Overflow) -> dict[str, Any]:
     rng = np.random.default_rng(list(repr(overflow).encode()))
     gap = 1 / max(network.arrival_rates.sum() for network in phases_of(overflow.network))
     return {"time": gap * 10 ** rng.uniform(0, 6), "stationary": bool(rng.random() < 0.5)}
+
+
+def delay(overflow: rareq.Overflow) -> float:
+    """Return the time in which half the level arrives."""
+    return float(np.max(overflow.level)) / 2 / max(net.arrival_rates.sum() for net in phases_of(overflow.network))
 
 
 def prepare(is_coarse: bool, lumps: bool) -> None:

@@ -119,7 +119,11 @@ class Coordinates:
         return states
 
     def rules(
-        self, bounds: Floats, check: Callable[[], None] = lambda: None, tops: Floats | None = None, most: int = MAX_RULES
+        self,
+        bounds: Floats,
+        check: Callable[[], None] = lambda: None,
+        tops: Floats | None = None,
+        most: int = MAX_RULES,
     ) -> Rules:
         """Return the rules when node i turns customers away at the count `bounds[i]`, and holds `tops[i]` at most.
 
@@ -138,7 +142,9 @@ class Coordinates:
 class _Writer:
     """Lists the rules for given bounds. A move is a few steps in turn, and each way of taking them is a rule."""
 
-    def __init__(self, at: Coordinates, bounds: Floats, tops: Floats | None, check: Callable[[], None], most: int) -> None:
+    def __init__(
+        self, at: Coordinates, bounds: Floats, tops: Floats | None, check: Callable[[], None], most: int
+    ) -> None:
         self.model, self.networks, self.moves, self.check, self.most = at.model, at.networks, at.moves, check, most
         self.servers, self.streams, self.services, self.population = at.servers, at.streams, at.services, at.population
         self.bounds = [int(min(bound, ENDLESS)) for bound in bounds]

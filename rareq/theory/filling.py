@@ -107,6 +107,10 @@ class Filling:
         serving = self.service_tilts(thetas - np.log1p(np.expm1(thetas) * returns))
         return arriving, -(serving * self.busy * self.holdups.speeds(thetas)).T
 
+    def service_paces(self, thetas: Floats) -> Floats:
+        """Return minus the mean drift of each node's services, when it alone fills."""
+        return -self._own_drifts(thetas)[1] @ self.law
+
     def _matrices(self, drifts: Floats) -> Floats:
         rates = switching_of(self.model)[np.ix_(self._visited, self._visited)]
         return rates + (drifts[..., self._visited] - rates.sum(axis=1))[..., None] * np.eye(len(rates))

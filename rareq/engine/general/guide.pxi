@@ -4,11 +4,13 @@ cdef enum:
     AGE_BINS = 192  # Eight for each octave.
     LOW_RUNGS = 3
 
+cdef double LEAST_SPREAD = 1  # Of the excess of a customer, whose time may be up, or whose services may be constant.
+
 
 cdef struct Way:
     int64_t node, kind, first_member, members, first_stage, stages
     double level, step, log_chance, raw_width, fineness, raw_limit, progress_limit, rung_limit
-    double top_rung, top_slope, log_ladder, growth, cost, budget
+    double top_rung, top_slope, log_ladder, growth, cost, budget, reach, cover, slack
 
 
 cdef struct Stage:
@@ -87,6 +89,24 @@ cdef inline double oldest_age(const Simulation *sim, const Way *way) noexcept no
     return sim.marks.now - since
 
 
+cdef inline double latest(const Simulation *sim, const Way *way, const double *thetas) noexcept nogil:
+    """Return the log g of the customer who is likeliest to be late, if they leave in the order in which they came."""
+    cdef const Customer *customer
+    cdef double delay, excess, spread, best = -INFINITY, ahead = 0, longest = sim.model.longest_delay
+    cdef int number = sim.marks.oldest
+    if way.node != NOBODY:
+        number, ahead = sim.lines[way.node].first, thetas[way.node] * <double>sim.model.nodes[way.node].servers
+    while number != NOBODY:
+        customer = sim.customers + number
+        delay = min(sim.marks.now - (customer.born if way.node == NOBODY else customer.joined), longest)
+        ahead += thetas[customer.node]
+        spread = 2 * way.slack * (longest - delay) + LEAST_SPREAD
+        excess = min(ahead - way.reach + way.cover * delay, spread)
+        best = max(best, way.reach + way.slack * delay + excess - excess * excess / (2 * spread))
+        number = customer.younger if way.node == NOBODY else customer.after
+    return best
+
+
 cdef inline double reached(const Simulation *sim) noexcept nogil:
     """Return how much of a level is reached. Shortest queues fill together, but one may stay high by itself."""
     cdef double most = <double>sim.marks.height / <double>sim.model.needed_height
@@ -136,7 +156,8 @@ cdef inline int64_t count_of(const Simulation *sim, const Guide *guide, const Wa
 cdef inline Features features_of(const Simulation *sim, const Guide *guide, const Way *way) noexcept nogil:
     cdef Features seen = Features(0, 0, 0, 0, 0, 0)
     cdef const Stage *stages = guide.stages + way.first_stage
-    cdef Py_ssize_t k, stage = 0, size = sim.model.size
+    cdef double raw
+    cdef Py_ssize_t k, last, stage = 0, size = sim.model.size
     cdef int64_t count = count_of(sim, guide, way)
     if sim.protocol.per_late:
         seen.progress = oldest_age(sim, way) / max(sim.model.longest_delay, way.step)
@@ -151,6 +172,11 @@ cdef inline Features features_of(const Simulation *sim, const Guide *guide, cons
     seen.raw = guide.offsets[seen.piece * sim.model.phases + sim.marks.phase]
     for k in range(size):
         seen.raw += guide.thetas[seen.piece * size + k] * <double>sim.counts[k]
+    if way.reach:
+        last = stages[way.stages - 1].piece
+        raw = guide.offsets[last * sim.model.phases + sim.marks.phase] + latest(sim, way, guide.thetas + last * size)
+        if seen.piece == last or raw > seen.raw:
+            seen.piece, seen.raw = last, max(raw, -1e3)
     if way.growth and sim.marks.end < INFINITY:
         seen.raw += way.growth * (sim.marks.end - sim.marks.origin - sim.marks.now)
     if guide.has_ages:

@@ -8,7 +8,7 @@ from rareq.arrays import Floats, Ints
 
 _WHOLE = ["node", "kind", "first_member", "members", "first_stage", "stages"]
 _REAL = ["level", "step", "log_chance", "raw_width", "fineness", "raw_limit", "progress_limit", "rung_limit"]
-_REAL += ["top_rung", "top_slope", "log_ladder", "growth", "cost", "budget"]
+_REAL += ["top_rung", "top_slope", "log_ladder", "growth", "cost", "budget", "reach", "cover", "slack"]
 WAY = np.dtype([*((field, "i8") for field in _WHOLE), *((field, "f8") for field in _REAL)])
 """A path follows one way, drawn with its chance, and earns only at its `node`, or anywhere if that is negative.
 
@@ -21,6 +21,9 @@ top rung is 0, and that bound is exp(log_ladder) for a customer who is sure to b
 
 Log g rises by about `cost` on the whole way. Once a launch has made n times its `budget` of moves, its windows are
 those for h / n ** 2, so that it cannot explode where the cells are wrong.
+
+With a `reach`, the last stage is the service of a queue, and g is that of the customer who is likeliest to be late, or of
+one yet to come. In the terms of `theory/delays.py`, that is theta times the level, `cover` is theta r, and `slack` is c.
 """
 AGING = np.dtype([("row", "i8"), ("per_time", "f8"), ("horizon", "f8")])
 AGE_BINS = 192

@@ -113,17 +113,19 @@ class Layout(NamedTuple):
         )
 
     def regimes(
-        self, thetas: Floats, log_phase_factors: Floats, least_switch_rates: Floats, clocks: ClockTilts
+        self, thetas: Floats, brings: Floats, log_phase_factors: Floats, least_switch_rates: Floats, clocks: ClockTilts
     ) -> Regimes:
         """Tilt each move by exp(thetas @ x) times a factor for the phase, after it over before it.
 
-        There is a row of each argument for each tilt. No switch of phase is left slower than the least rate.
+        There is a row of each argument for each tilt. Where `brings` is 0, the arrivals are left alone. No switch of
+        phase is left slower than the least rate.
         """
         moves, rates, poisson, first_route = self.transitions
         size, is_switch = len(self.nodes) - 1, moves["amount"] == SWITCH
         thetas = np.pad(thetas, ((0, 0), (0, 1)))
         rises = thetas[:, np.where(is_switch, size, moves["target"])] * np.maximum(moves["amount"], 1)
         rises -= thetas[:, moves["origin"]]
+        rises *= np.where(moves["origin"] == size, brings[:, None, None], 1)
         switches = log_phase_factors[:, moves["target"] * is_switch] - log_phase_factors[:, :, None]
         tilted = rates * np.exp(np.clip(np.where(is_switch, switches, rises), math.log(LEAST_FACTOR), 300))
         tilted = np.where(is_switch & (rates > 0), np.maximum(tilted, least_switch_rates[:, None, None]), tilted)
@@ -147,7 +149,7 @@ class Layout(NamedTuple):
     def plain_regimes(self) -> Regimes:
         size = len(self.nodes) - 1
         clocks = ClockTilts.exponential([], np.zeros((1, 3 * size)), np.zeros(0), np.zeros(0))
-        return self.regimes(np.zeros((1, size)), np.zeros((1, len(self.laws.rows))), np.zeros(1), clocks)
+        return self.regimes(np.zeros((1, size)), np.zeros(1), np.zeros((1, len(self.laws.rows))), np.zeros(1), clocks)
 
 
 class GeneralTables(NamedTuple):

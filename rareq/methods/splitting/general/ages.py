@@ -8,7 +8,7 @@ from rareq.model.distributions import Deterministic
 from rareq.theory.filling import Filling
 
 
-def clock_tilts(filling: Filling, serving: Floats, arriving: Floats, heavy: Flags) -> Floats:
+def clock_tilts(filling: Filling, serving: Floats, arriving: Floats, heavy: Flags, *, goes_on: bool) -> Floats:
     """Return, by piece and source, what a unit of a clock's time adds to log g, from the drifts in each piece."""
     size = filling.model.size
     tilts = np.zeros((len(serving), 3 * size))
@@ -16,8 +16,8 @@ def clock_tilts(filling: Filling, serving: Floats, arriving: Floats, heavy: Flag
     services = tilts.reshape(len(heavy), -1, 3 * size)[..., :size]
     # Whether a long service upstream helps or hinders is left to the pilot runs, which go by its rung.
     services[:] = np.where(heavy[:, None], np.maximum(services, 1e-300), services)
-    # Past the level the counts no longer matter, but a long service goes on earning.
-    services[:, -1] = services[:, -2] * heavy
+    # Past the level the counts no longer matter, but a long service goes on earning, and a delay goes on growing.
+    services[:, -1] = services[:, -2] * (heavy | goes_on)
     return tilts
 
 

@@ -16,6 +16,7 @@ from rareq.model.cycle import Cycle
 from rareq.model.modulated import Model, joins_shortest, phases_of
 from rareq.model.nodes import label
 from rareq.theory.climbs import Climbs, Ways, climbs_of
+from rareq.theory.delays import Lateness
 from rareq.theory.filling import Filling
 from rareq.theory.long_services import long_services
 from rareq.theory.stiffness import overlooking, stiffness_of
@@ -73,17 +74,24 @@ def first_guide(model: Model, cycle: Cycle, check: Callable[[], None], *, tilted
     # Where a customer's own service makes it late most cheaply, such a service is drawn at once, and not waited for.
     is_direct = tilted and long.is_own
     heavy, climbs = long.rungs < math.inf, climbs.flattened(long.costs + 3)
+    late = None
+    if cycle.delay and not (heavy.any() or filling.impatience.any()):
+        late = Lateness.of(filling, ways, climbs.leaders, cycle.delay.time)
+        ways = ways._replace(levels=late.levels)
+        climbs = late.served(climbs_of(filling, ways, max(ROOMY_TABLES / entries, 2)))
     extra = _hurried(filling, cycle, ways, climbs)
     climbs = climbs.steepened(extra, filling.upstream(ways.members), ways.levels)
 
     thetas = climbs.thetas.reshape(-1, model.size)
     tilts = filling.service_tilts(thetas - np.log1p(np.expm1(thetas) @ filling.traffic.routing.T))
-    arriving = filling.arrival_drifts(thetas[:, filling.entries])
+    brings = np.ones(climbs.offsets.shape)  # Whether the arrivals are tilted.
+    brings[:, -1] = not late
+    arriving = filling.arrival_drifts(thetas[:, filling.entries] * brings.reshape(-1, 1))
     drifts = arriving.sum(axis=-1) - (tilts * filling.mean_counts(thetas)[0][:, None]).sum(axis=-1)
     factors = filling.log_phase_factors(drifts)
-    age_tilts = clock_tilts(filling, tilts[:, 0], arriving[:, 0], heavy)
+    age_tilts = clock_tilts(filling, tilts[:, 0], arriving[:, 0], heavy, goes_on=bool(late))
 
-    is_rough = bool(heavy.any()) or cycle.delay is not None
+    is_rough = bool(heavy.any() or (cycle.delay and not late))
     log_shares = np.log(filling.inflows[climbs.leaders]) * (not cycle.rewards.per_time_in_target) - climbs.costs
     log_guess = float(np.logaddexp.reduce(log_shares))
     shares = np.exp(log_shares - log_guess)
@@ -95,9 +103,13 @@ def first_guide(model: Model, cycle: Cycle, check: Callable[[], None], *, tilted
     rows["log_ladder"] = np.log(ON_LADDER / np.maximum((heavy * filling.inflows).max(axis=1) * rows["step"], 1))
     # In a hurry g would grow on average, and the time that is left makes up for that.
     rows["growth"] = np.maximum((drifts @ filling.law).reshape(len(rows), -1)[:, :-1].mean(axis=1), 0) * (extra > 0)
+    if late:
+        last = climbs.thetas[np.arange(len(rows)), -1, climbs.leaders]
+        rows["reach"], rows["cover"] = last * late.levels, last * late.rates
+        rows["slack"] = np.maximum(late.paces - rows["cover"], 0)
     pieces = 1 + np.arange(len(thetas))
     agings, ages = age_tables(filling, age_tilts, heavy)
-    age_tilts, tilted = _after_none(age_tilts * (agings["row"] >= 0)), tilted and cycle.delay is None
+    age_tilts, tilted = _after_none(age_tilts * (agings["row"] >= 0)), tilted and bool(late or not cycle.delay)
     timings = [*filling.services, *filling.arrivals]
     opened = age_tilts * open_sources(filling, heavy) * tilted
     guide = Guide(
@@ -122,7 +134,8 @@ def first_guide(model: Model, cycle: Cycle, check: Callable[[], None], *, tilted
     else:
         flows = np.append(filling.inflows, filling.law @ [network.arrival_rates for network in phases_of(model)])
         clocks = ClockTilts.exponential(timings, opened, agings["horizon"], flows)
-    regimes = layout.regimes(guide.thetas * tilted, _after_none(factors) * tilted, _after_none(least) * tilted, clocks)
+    tilting = (_after_none(part) * tilted for part in (thetas, brings.ravel(), factors, least))
+    regimes = layout.regimes(*tilting, clocks)
     warnings = _doubts(filling, cycle, ways, climbs, shares)
     times = np.maximum(climbs.times, 4 * (heavy * long.times).max(axis=1))  # A backlog must also drain.
     return FirstGuide(
