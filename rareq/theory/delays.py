@@ -1,11 +1,11 @@
 """The likeliest way to be late for a time T where no long service does it: a queue gathers, and is then served slowly.
 
 Under a theta, a node's servers have the drift -kappa and serve at the rate r = d kappa / d theta. The queue gathers at
-the node's own theta until it holds r T. If the node has no room for that, it is then served at the theta whose r T fits.
+the node's own theta until it holds r T. If there is no room for that, it is then served at the theta whose r T fits.
 
 A customer who has been there for a time a has the excess e = theta (k - r (T - a)) if k others are ahead of it. To the
-second order, its log chance to be late is e - e ** 2 / (4 c (T - a)) - c (T - a), with c = kappa - theta r. Only those who
-came before it matter, so from then on the arrivals need no tilt.
+second order, its log chance to be late is e - e ** 2 / (4 c (T - a)) - c (T - a), with c = kappa - theta r. Only those
+who came before it matter, so from then on the arrivals need no tilt.
 """
 
 from typing import NamedTuple, Self

@@ -22,8 +22,8 @@ top rung is 0, and that bound is exp(log_ladder) for a customer who is sure to b
 Log g rises by about `cost` on the whole way. Once a launch has made n times its `budget` of moves, its windows are
 those for h / n ** 2, so that it cannot explode where the cells are wrong.
 
-With a `reach`, the last stage is the service of a queue, and g is that of the customer who is likeliest to be late, or of
-one yet to come. In the terms of `theory/delays.py`, that is theta times the level, `cover` is theta r, and `slack` is c.
+With a `reach`, the last stage is the service of a queue, and g is that of the customer who is likeliest to be late, or
+of one yet to come. As in `theory/delays.py`, `reach` is theta times the level, `cover` theta r, and `slack` c.
 """
 AGING = np.dtype([("row", "i8"), ("per_time", "f8"), ("horizon", "f8")])
 AGE_BINS = 192

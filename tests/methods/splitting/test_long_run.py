@@ -91,6 +91,7 @@ OUTAGE = Modulated([tandem(1, [3, rate], capacities=[9, 14]) for rate in (4, 0)]
         (loss_probability, OUTAGE),
         (loss_probability, TWO_STREAMS),
         (loss_probability, tandem(Erlang(2, 0.05), [1], servers=30, capacities=45)),
+        (loss_probability, tandem(20, [1], servers=30, capacities=45, abandonment=0.5, batches={1: 0.9, 2: 0.1})),
         (rareq.queue_tail, Overflow(OUTAGE, 16)),
         (rareq.queue_tail, Overflow(Modulated([tandem(rate, [1]) for rate in (0.2, 0.6)], [[0, 1e-6], [1e-4, 0]]), 30)),
         (mean_time_to_overflow, Overflow(Modulated([tandem(a, [2]) for a in (1, 0.2)], [[0, 1e-5], [1e-5, 0]]), 40)),
@@ -145,7 +146,7 @@ def test_an_outage_that_was_not_met_is_in_the_error_bar():
     model = Modulated([tandem(1, [rate], capacities=9) for rate in (2, 0.5)], [[0, 2e-9], [1e-6, 0]])
     with warnings.catch_warnings(action="ignore"):
         result = loss_probability(model, method="crude", cycles=200, rng=1)
-    assert_agrees(result, math.exp(log_exact_loss(model)), error=2)
+    assert result.value < math.exp(log_exact_loss(model)) < result.value + 2 * result.standard_error < 0.01
 
 
 def test_the_error_bars_of_plain_long_runs_are_honest():

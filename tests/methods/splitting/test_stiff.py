@@ -50,6 +50,10 @@ EVENTS = {
     ),
     "faint load": Overflow(tandem(1e-6, [1, 0.4, 2], servers=[2, 1, 1], capacities=[3, 2, None]), 7),
     "seldom empty": Overflow(tandem(35, [1], servers=50), 130),
+    "abandonment": Overflow(tandem(1, [0.3], servers=5, abandonment=0.09), 50),
+    "outage, batches": Overflow(
+        Modulated([tandem(0.3, [2, rate], batches={1: 0.9, 4: 0.1}) for rate in (3, 0)], [[0, 1e-8], [0.01, 0]]), 25
+    ),
 }
 
 
@@ -68,6 +72,14 @@ def test_agrees_with_the_exact_value(name):
 def test_coarse_bins_add_no_bias(level, coarse):
     model = Modulated([tandem(1, [3, rate, 4]) for rate in (3.5, 0.5)], [[0, 1e-6], [0.1, 0]])
     assert_agrees(estimate(Overflow(model, level), **FINE), exact(Overflow(model, level)))
+
+
+@pytest.mark.parametrize(
+    "options", [{"capacities": [None, 3, 2], "blocking": True}, {"total_capacity": 13, "abandonment": 0.05}]
+)
+def test_coarse_bins_keep_only_states_that_can_occur(options, coarse):
+    model = Modulated([tandem(1, [3, rate, 4], **options) for rate in (3.5, 0.5)], [[0, 1e-6], [0.1, 0]])
+    assert_agrees(estimate(Overflow(model, 12), **FINE), exact(Overflow(model, 12)))
 
 
 def test_below_the_range_of_a_double():

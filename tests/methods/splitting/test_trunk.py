@@ -122,6 +122,20 @@ def test_late_customers(ask, model, time, method, trunks):
     assert_agrees(result, ask(model, time, method="exact"))
 
 
+@pytest.mark.parametrize(
+    ("ask", "model", "time"),
+    [
+        (waiting_tail, tandem(0.5, [Deterministic(1)]), 15),
+        (response_tail, tandem(0.3, [Gamma(2, 1)]), 20),
+        (response_tail, tandem(1, [2], capacities=6), 15),
+    ],
+)
+def test_a_rare_delay_is_reached_by_a_tilt(ask, model, time, trunks):
+    result = ask(model, time, method="splitting", relative_error=0.04, rng=1)
+    assert trunks[0].job.tables.guide.is_tilted
+    assert_agrees(result, ask(model, time, method="exact"), error=0.04)
+
+
 @pytest.mark.parametrize("law", [Pareto(4, 1), Weibull(0.5, 1), Empirical([0.5, 12, 39], [0.98, 0.01, 0.01])], ids=type)
 def test_the_backlog_that_one_long_service_leaves_is_followed(law, trunks):
     queue = tandem(0.5, [law])
@@ -201,6 +215,11 @@ def test_a_loop_of_cells_that_gains_does_not_spoil_the_others():
     chain = [(k, k + 1, 0.5) for k in range(40)]
     _, mean = learned([1] + [0.5] * 40 + [3], [0] * 40 + [0.5, 0], [*chain, (0, 41, 0.1), (41, 41, 3.2)])
     assert mean == pytest.approx(0.5, rel=1e-3, abs=0)
+
+
+def test_absurd_windows_leave_the_chain_finite():
+    cells, mean = learned([1] * 30, [0] * 29 + [1], [(k, k + 1, 1e21) for k in range(29)])
+    assert np.isfinite([mean, *cells["log_h"], *cells["log_spare"]]).all()
 
 
 def test_a_cell_in_which_roulette_ended_every_path_is_spared_next_time():

@@ -28,6 +28,8 @@ FILL_SECONDS = 1.2e-10
 LEAKS = (0, 0, 0, 0, 0, 0.5, 8, 128, 1e9)
 """Noise in the likelihood ratios can make a loop of cells gain. The cell that closes it then gets visits that lead
 nowhere. If that does not help, every cell gets so many."""
+HUGE = 1e100
+"""No sum is larger, so that the product of two is a number. Only windows that are absurdly wrong come near it."""
 
 
 class CoarseChain:
@@ -54,11 +56,12 @@ class CoarseChain:
             (edges["flow"], (edges["origin"], edges["target"])), (count, count)
         )
         older = np.pad(self._sums, ((0, 0), (0, count - self._sums.shape[1])))
-        self._sums = FADING * older + [cells["visits"], cells["score"], cells["launched"]]
+        self._sums = np.minimum(FADING * older + [cells["visits"], cells["score"], cells["launched"]], HUGE)
         self._launches = max(FADING * self._launches + launches, 1.0)
 
         values, visits = self._solved()
         mean = float(values @ self._sums[2]) / self._launches
+        mean = max(mean, 1 / HUGE) * (mean > 0)
         # Too low an f would raise a floor until its copies took all the time, so the last round has a say too.
         log_f = np.log(np.maximum(np.maximum(visits, cells["visits"] / max(launches, 1)), 1e-100)) - cells["log_h"]
         if mean > 0:
@@ -96,11 +99,18 @@ class CoarseChain:
             self._check()
             leaving = leaving + (pivots < least) * (np.minimum(2 * np.abs(pivots), 4 * visits) + np.minimum(visits, 1))
             matrix = diags_array(leaving + leak) - self._flows
-            factors: Any = splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+            try:
+                factors: Any = splu(
+                    matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
+                )
+            except RuntimeError:  # A pivot is 0.
+                continue
             self.fill = factors.nnz
             self.seconds += FILL_SECONDS * self.fill**1.5
             if ((pivots := factors.U.diagonal()[factors.perm_c]) >= least).all():
-                return factors.solve(scores), (leaving + leak) * factors.solve(launched / self._launches, "T")
+                values, shares = factors.solve(scores), factors.solve(launched / self._launches, "T")
+                if (values < HUGE).all() and (shares < HUGE).all():
+                    return values, (leaving + leak) * shares
         return np.zeros(len(visits)), np.zeros(len(visits))
 
     def _windows(self, log_h: Floats, log_f: Floats, kinds: np.ndarray) -> tuple[Floats, Floats]:
@@ -120,3 +130,4 @@ class CoarseChain:
 
         self._flows = (diags_array(1 / factors) @ self._flows @ diags_array(factors)).tocsr()
         self._sums *= [np.ones(len(factors)), 1 / factors / guess_factor, factors]
+        self._flows.data, self._sums = np.minimum(self._flows.data, HUGE), np.minimum(self._sums, HUGE)

@@ -134,8 +134,8 @@ def first_guide(model: Model, cycle: Cycle, check: Callable[[], None], *, tilted
     else:
         flows = np.append(filling.inflows, filling.law @ [network.arrival_rates for network in phases_of(model)])
         clocks = ClockTilts.exponential(timings, opened, agings["horizon"], flows)
-    tilting = (_after_none(part) * tilted for part in (thetas, brings.ravel(), factors, least))
-    regimes = layout.regimes(*tilting, clocks)
+    factors, least = _after_none(factors) * tilted, _after_none(least) * tilted
+    regimes = layout.regimes(guide.thetas * tilted, _after_none(brings.ravel()), factors, least, clocks)
     warnings = _doubts(filling, cycle, ways, climbs, shares)
     times = np.maximum(climbs.times, 4 * (heavy * long.times).max(axis=1))  # A backlog must also drain.
     return FirstGuide(
