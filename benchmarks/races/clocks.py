@@ -15,13 +15,18 @@ from rareq import Estimate, Gamma, Network, loss_probability, response_tail
 
 GAMMA_SHAPES = (2, 1.5, 0.8, 3)
 PLACES = {
-    ("line", 3): (0, 0),
+    ("line", 3): (22, 65),
+    ("line", 10): (23, 63),
+    ("line", 30): (26, 68),
+    ("mesh", 3): (24, 66),
+    ("mesh", 10): (24, 74),
+    ("mesh", 30): (25, 78),
 }
 """At each node, for a loss between 1e-4 and 1e-3, and for one near 1e-9."""
-LATE = 0
+LATE = 64
 """The response time that about 1e-9 of the customers exceed, on the line of 3 without capacities."""
 SEEDS = range(3)
-PLAIN_SECONDS, PLAIN_EVENTS = 6.0, 3e7
+PLAIN_SECONDS, PLAIN_EVENTS = 6.0, 1e7
 
 
 def network_of(shape: str, size: int, places: int | None) -> Network:
@@ -38,14 +43,16 @@ def default_calls(ask: Callable[..., Estimate], error: float) -> tuple[float, fl
     return statistics.fmean(run.value for run, _ in runs), statistics.median(seconds for _, seconds in runs)
 
 
+def plain_rate(network: Network) -> float:
+    arrivals = PLAIN_EVENTS / (1 + network.throughputs.sum() / network.arrival_rates.sum())
+    return events().run(network, arrivals).moves_per_second
+
+
 def rate_rows() -> Iterator[Row]:
     for shape, size in itertools.product(jackson.SHAPES, (12, 100)):
         network = network_of(shape, size, 25)
         ours = jackson.sized_call(partial(loss_probability, network, method="crude", progress=False))
-        arrivals = PLAIN_EVENTS / (1 + network.throughputs.sum() / network.arrival_rates.sum())
-        rates = race(
-            ours, lambda network=network, arrivals=arrivals: events().run(network, arrivals).moves_per_second, 2
-        )
+        rates = race(ours, partial(plain_rate, network), 2)
         yield rate_row(f"crude, gamma {shape} of {size} / events.c", *rates)
         for name in ("Ciw", "cimba") if shape == "line" else ():
             yield rate_row(f"crude, gamma line of {size} / {name}", rates[0], peers.moves_per_second(name, network))

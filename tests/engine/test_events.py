@@ -119,11 +119,11 @@ def test_bursts_do_not_change_the_result():
 def test_clocks_give_the_exact_loss_with_bursts_or_without(has_bursts):
     services, routing = [rareq.Erlang(2, 0.4), 1.5, rareq.Erlang(3, 0.9)], [[0, 0.5, 0.4], [0, 0.2, 0.6], [0.1, 0, 0]]
     network = Network([1, 0.2, 0], services, routing, servers=[1, 1, 2], capacities=3)
-    job = plain_job(network, replace(Loss(network).cycle, warm_up=100.0, duration=2e4))
+    job = plain_job(network, replace(Loss(network).cycle, warm_up=100.0, duration=3e3))
     assert job.tables.layout.has_clocked_bursts
     job = replace(job, tables=job.tables._replace(layout=job.tables.layout._replace(has_clocked_bursts=has_bursts)))
-    with Run(Options.of(rng=1, cycles=80)) as run:
-        losses = run.estimate(run.measure(replace(job, log_scale=-math.log(2e4))), "crude")
+    with Run(Options.of(rng=1, cycles=400)) as run:
+        losses = run.estimate(run.measure(replace(job, log_scale=-math.log(3e3))), "crude")
     assert_agrees(losses, rareq.loss_probability(network, method="exact"))
 
 

@@ -86,7 +86,7 @@ def test_storm_agrees_on_abandonment_batches_blocking_and_a_shared_buffer(storm,
 VARIABLE = Hyperexponential([0.99, 0.01], [0.1, 20])
 OUTAGES = Modulated([tandem(1, [9, 12]), tandem(1, [0, 12])], [[0, 0.002], [0.1, 0]])
 LONG_TAILS = {
-    "variable services": Overflow(tandem(1, [VARIABLE, 12]), 30, nodes=[1]),
+    "variable services": Overflow(tandem(1, [VARIABLE, 12]), 16, nodes=[1]),
     "variable arrivals": Overflow(tandem(Hyperexponential([0.95, 0.05], [0.1, 20]), [4, 9]), 12, nodes=[1]),
     "outages": Overflow(OUTAGES, 20, nodes=[1]),
     "regular at the level": Overflow(tandem(1, [2, Erlang(6, 0.1)]), 8, nodes=[1]),

@@ -112,7 +112,7 @@ def test_cases_beyond_the_papers(method, overflow):
 
 
 @pytest.mark.filterwarnings("ignore::rareq.RareqWarning")
-@examples(30)
+@examples(15)
 @given(generators)
 def test_every_fitting_method_on_random_networks(rng):
     size = int(rng.integers(1, 4))

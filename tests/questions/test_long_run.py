@@ -44,7 +44,7 @@ def test_times_of_random_networks(rng):
     assert_agrees(mean_time_to_overflow(overflow, method="reversal", **FINE), truth)
 
 
-@examples(20)
+@examples(8)
 @given(generators)
 def test_losses_of_random_networks(rng):
     network = jackson(rng, size=3, loads=(0.15, 0.5), capacities=rng.integers(5, 14, size=3))

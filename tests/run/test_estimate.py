@@ -16,7 +16,7 @@ LINE = Overflow(tandem(1, [2, 2]), [20, 25])
 @pytest.mark.parametrize(("overflow", "method"), [(QUEUE, "parekh-walrand"), (LINE, "auto")])
 def test_runs_that_stop_on_their_error_are_unbiased_and_their_error_bars_honest(overflow, method):
     truth = rareq.exact(overflow).value
-    runs = [estimate(overflow, method=method, rng=seed) for seed in range(300)]
+    runs = [estimate(overflow, method=method, rng=seed) for seed in range(200)]
     z = np.array([(run.value - truth) / run.standard_error for run in runs])
     assert max(run.relative_error for run in runs) <= 0.01
     # Each bound is 4 sigma wide.

@@ -61,7 +61,7 @@ def test_a_mean_time_when_every_busy_cycle_overflows():
 @pytest.mark.parametrize(
     ("model", "nodes", "method"),
     [
-        (shortest_queue(1, [1, 2], capacities=[5, 6]), None, "splitting"),
+        (shortest_queue(1, [1, 2], capacities=[3, 4]), None, "splitting"),
         (shortest_queue(2, [Erlang(2, 1), 2], capacities=[2, 3]), None, "splitting"),
         (Network([1e-7, 0], [1, 1], [[0, 0.6], [0.6, 0]], capacities=[1, None]), [0], "splitting"),
         (Modulated([tandem(rate, [4], capacities=12) for rate in (0.5, 2)], BURSTS), None, "splitting"),

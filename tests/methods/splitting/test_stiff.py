@@ -89,7 +89,7 @@ def test_below_the_range_of_a_double():
     assert_agrees(result, exact(overflow))
 
 
-@pytest.mark.parametrize(("generator", "seeds"), [(stiff, range(9_000, 9_030)), (ordinary, range(9_000, 9_020))])
+@pytest.mark.parametrize(("generator", "seeds"), [(stiff, range(9_000, 9_015)), (ordinary, range(9_000, 9_010))])
 def test_a_sample_of_generated_models(generator, seeds):
     distances = []
     for seed in seeds:

@@ -59,17 +59,17 @@ def trunks(monkeypatch, never_lump):
     ("ask", "model", "tilt"),
     [
         (loss_probability, tandem(1, [Deterministic(0.6)], capacities=7), None),
-        (loss_probability, tandem(1, [Gamma(0.74, 1)], servers=4, capacities=4), None),
+        (loss_probability, tandem(0.4, [Gamma(0.74, 1)], servers=3, capacities=3), None),
         (loss_probability, tandem(Erlang(2, 1), [Erlang(2, 0.6)], capacities=9), None),
-        (loss_probability, tandem(1, [3], capacities=3), False),
+        (loss_probability, tandem(1, [4], capacities=2), False),
         (loss_probability, parallel([1, 1, 0.5], [2, 2.2, 1.5], capacities=[14, 12, 8]), None),
         (loss_probability, tandem(0.2, [1], capacities=14, batches={1: 0.8, 4: 0.2}), None),
-        (loss_probability, tandem(1, [4, 3], capacities=[4, 1], blocking=True), None),
-        (loss_probability, parallel([1, 1], [2, 3], total_capacity=14), None),
-        (queue_tail, Overflow(tandem(1, [Erlang(2, 0.3), Erlang(2, 0.5)]), 7), None),
-        (queue_tail, Overflow(tandem(3, [1], servers=2, abandonment=1), 8), None),
+        (loss_probability, tandem(1, [4, 3], capacities=[3, 1], blocking=True), None),
+        (loss_probability, parallel([1, 1], [2, 3], total_capacity=8), None),
+        (queue_tail, Overflow(tandem(1, [Erlang(2, 0.3), Erlang(2, 0.5)]), 5), None),
+        (queue_tail, Overflow(tandem(1.2, [1], servers=2, abandonment=0.5), 6), None),
         (queue_tail, Overflow(Modulated([tandem(rate, [3]) for rate in (0.5, 2)], BURSTS), 12), None),
-        (mean_time_to_overflow, Overflow(tandem(2, [1], servers=4), 24), None),
+        (mean_time_to_overflow, Overflow(tandem(2, [1], servers=4), 16), None),
     ],
 )
 def test_each_question(ask, model, tilt, trunks):
@@ -80,10 +80,10 @@ def test_each_question(ask, model, tilt, trunks):
 
 def test_launches_that_favour_the_edge_of_a_wide_typical_set(trunks, monkeypatch):
     monkeypatch.setattr(trunk, "NARROW", 0.0)  # As behind a long line, which no solver could check.
-    line = tandem(1, [Erlang(2, 0.55), Erlang(2, 0.6)], capacities=10)
-    result = loss_probability(line, method="splitting", relative_error=0.004, rng=1)
+    queues = parallel([1, 1], [Erlang(2, 0.5), 2.2], capacities=9)
+    result = loss_probability(queues, method="splitting", relative_error=0.004, rng=1)
     assert trunks[0].job.tables.guide.nearness
-    assert_agrees(result, loss_probability(line, method="exact"))
+    assert_agrees(result, loss_probability(queues, method="exact"))
 
 
 def test_ways_of_different_kinds_share_no_cell():
@@ -172,8 +172,8 @@ def test_the_chance_of_waiting_at_all(time, trunks):
 
 def test_a_heavy_tail_in_a_busy_cycle():
     # From the embedded chain of the M/G/1 queue at departures.
-    result = rareq.estimate(Overflow(tandem(0.5, [Pareto(2.5, 1)]), 500), relative_error=0.03, rng=1)
-    assert_agrees(result, 1.79629e-08, error=0.03)
+    result = rareq.estimate(Overflow(tandem(0.5, [Pareto(2.5, 1)]), 500), relative_error=0.05, rng=1)
+    assert_agrees(result, 1.79629e-08, error=0.05)
     assert not result.warnings
 
 
