@@ -25,7 +25,7 @@ PLACES = {
 """At each node, for a loss between 1e-4 and 1e-3, and for one near 1e-9."""
 LATE = 64
 """The response time that about 1e-9 of the customers exceed, on the line of 3 without capacities."""
-SEEDS = range(3)
+SEEDS, MOST_SECONDS = range(3), 80
 PLAIN_SECONDS, PLAIN_EVENTS = 6.0, 1e7
 
 
@@ -37,10 +37,11 @@ def network_of(shape: str, size: int, places: int | None) -> Network:
 
 
 def default_calls(ask: Callable[..., Estimate], error: float) -> tuple[float, float]:
-    """Return the mean answer, and the median seconds."""
-    runs = [timed(partial(ask, relative_error=error, max_seconds=None, rng=seed, progress=False)) for seed in SEEDS]
-    assert all(run.converged for run, _ in runs)
-    return statistics.fmean(run.value for run, _ in runs), statistics.median(seconds for _, seconds in runs)
+    """Return the mean answer, and the median seconds, which are inf if most calls were stopped by the clock."""
+    options = {"relative_error": error, "max_seconds": MOST_SECONDS, "progress": False}
+    runs = [timed(partial(ask, rng=seed, **options)) for seed in SEEDS]
+    times = [seconds if run.converged else math.inf for run, seconds in runs]
+    return statistics.fmean(run.value for run, _ in runs if run.value), statistics.median(times)
 
 
 def plain_rate(network: Network) -> float:
