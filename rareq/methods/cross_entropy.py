@@ -88,7 +88,7 @@ class CrossEntropy(Method):
         learner = _Learner(moves, shape)
         for stage in _stages(overflow):
             training = factor_job(stage, moves, learner.table, Kernel.TRAINING)
-            (outcome,) = run.rehearse(training, CYCLES, MAX_MOVES, collect=attrgetter("transition_weights"))
+            (outcome,) = run.rehearse(training, [(CYCLES, 0, MAX_MOVES)], attrgetter("transition_weights"))
             learner.learn(outcome.collected)
         job = factor_job(overflow, moves, learner.table)
         cycle = cycle_of(overflow)

@@ -71,9 +71,9 @@ def chunk_sizes(cycles: int, cycle_seconds: float, are_replications: bool) -> It
     return _even_parts(cycles, math.floor(seconds / length))
 
 
-def pilot_sizes(cycles: int, seconds: float, least_seconds: float) -> Iterator[int]:
+def pilot_sizes(cycles: int, seconds: float) -> Iterator[int]:
     """Split a pilot of so many nominal `seconds` evenly."""
-    return _even_parts(cycles, int(min(seconds / max(least_seconds, PILOT_CHUNK), CHUNKS_PER_ROUND)))
+    return _even_parts(cycles, int(min(seconds / PILOT_CHUNK, CHUNKS_PER_ROUND)))
 
 
 def _even_parts(cycles: int, count: int) -> Iterator[int]:

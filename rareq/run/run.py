@@ -4,10 +4,9 @@ import copy
 import itertools
 import math
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import replace
-from functools import reduce
 from typing import Any, Self
 
 from rareq.arrays import Seed
@@ -82,37 +81,33 @@ class Run:
 
         With a guess at the moves of one cycle, a long pilot is shared among the workers.
         """
-        outcomes = self.rehearse(job, cycles, max_moves, cycle_moves)
-        return reduce(Tally.merged, (part.tally for part in outcomes)) if outcomes[-1].is_done else None
+        seconds, tally = cycle_moves * job.move_seconds, None
+        sizes = pilot_sizes(cycles, min(cycles * seconds, max_moves * job.move_seconds))
+        with closing(self.rehearse(job, [(size, size * seconds, max_moves) for size in sizes])) as outcomes:
+            for part, is_done, _ in outcomes:
+                if not is_done or (tally and tally.moves + part.moves > max_moves):
+                    return None
+                tally = tally.merged(part) if tally else part
+        return tally
 
     def rehearse(
-        self,
-        job: Job,
-        cycles: int,
-        max_moves: float,
-        cycle_moves: float = 0,
-        collect: Callable[[Any], Any] | None = None,
-        least_seconds: float = 0,
-    ) -> list[Outcome]:
-        """Run a `pilot`, and return its chunks' outcomes. If the moves run out, the last is not done.
+        self, job: Job, parts: list[tuple[int, float, float]], collect: Callable[[Any], Any] | None = None
+    ) -> Generator[Outcome, None, None]:
+        """Yield the outcome of each part of a pilot, given its cycles, its nominal seconds and its most moves.
 
-        `collect` takes from each chunk's loop what the caller wants to merge, and is pickled like `job.start`. Where
-        that is costly, `least_seconds` keeps the chunks long.
+        `collect` takes from each part's loop what its tally does not hold, and is pickled like `job.start`.
         """
         self.check()
-        seconds, number = cycle_moves * job.move_seconds, next(self._jobs)
-        sizes = pilot_sizes(cycles, min(cycles * seconds, max_moves * job.move_seconds), least_seconds)
-        chunks = [Chunk(self.options.rng, (number, k), size, size * seconds, max_moves) for k, size in enumerate(sizes)]
-        work, parts, moves = Work.of(job)._replace(collect=collect), list[Outcome](), 0
+        number, work, left = next(self._jobs), Work.of(job)._replace(collect=collect), len(parts)
+        chunks = [Chunk(self.options.rng, (number, k), *part) for k, part in enumerate(parts)]
         with closing(self._workers.outcomes(work, chunks, self.clock, self._progress.tick)) as outcomes:
-            for part in outcomes:
-                if part.tally.is_interrupted:
+            for outcome in outcomes:
+                if outcome.tally.is_interrupted:
                     break
-                self.events, moves = self.events + part.tally.moves, moves + part.tally.moves
-                parts.append(part._replace(is_done=False) if parts and moves > max_moves else part)
-                if len(parts) == len(chunks) or not parts[-1].is_done:
-                    return parts
-        raise OutOfTime
+                self.events, left = self.events + outcome.tally.moves, left - 1
+                yield outcome
+        if left:
+            raise OutOfTime
 
     def measure(self, job: Job, *, relative_error: float | None = None, log_beside: float = -math.inf) -> Measurement:
         """Run a job until its error is small enough, or for the `cycles` asked for, or until the time is up.

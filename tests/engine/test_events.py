@@ -122,7 +122,7 @@ def test_clocks_give_the_exact_loss_with_bursts_or_without(has_bursts):
     job = plain_job(network, replace(Loss(network).cycle, warm_up=100.0, duration=3e3))
     assert job.tables.layout.has_clocked_bursts
     job = replace(job, tables=job.tables._replace(layout=job.tables.layout._replace(has_clocked_bursts=has_bursts)))
-    with Run(Options.of(rng=1, cycles=400)) as run:
+    with Run(Options.of(rng=1, cycles=600)) as run:
         losses = run.estimate(run.measure(replace(job, log_scale=-math.log(3e3))), "crude")
     assert_agrees(losses, rareq.loss_probability(network, method="exact"))
 

@@ -29,7 +29,7 @@ def test_a_long_pilot_is_right_and_the_same_on_any_workers():
         tally = alone.pilot(JOB, CYCLES, math.inf, 10)
         assert shared.pilot(JOB, CYCLES, math.inf, 10) == tally
         assert alone.events == shared.events == tally.moves
-        assert len(alone.rehearse(JOB, CYCLES, math.inf, 10)) > 1
+        assert alone.pilot(JOB, CYCLES, math.inf, 10) != shared.pilot(JOB, CYCLES, math.inf)  # That has one stream.
     measured = Measurement.of(tally, JOB)
     assert tally.cycles == CYCLES
     assert abs(measured.log_value + math.log(7)) < 4 * measured.relative_error < 0.02
@@ -46,8 +46,7 @@ def test_the_moves_of_a_pilot_are_limited_in_all(cycle_moves, monkeypatch):
 
 
 def test_each_chunk_of_a_pilot_has_its_own_stream_and_hands_back_what_is_collected():
-    seconds = CYCLES * 10 * JOB.move_seconds
-    outcomes = run_of().rehearse(JOB, CYCLES, math.inf, 10, methodcaller("tally"), seconds / 2.5)
+    outcomes = list(run_of().rehearse(JOB, [(1_000, 0, math.inf)] * 2, methodcaller("tally")))
     assert [outcome.collected for outcome in outcomes] == [outcome.tally for outcome in outcomes]
     assert len({outcome.tally for outcome in outcomes}) == 2
 

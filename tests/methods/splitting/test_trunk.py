@@ -32,7 +32,7 @@ from rareq.engine.general._loop import GeneralLoop
 from rareq.engine.general.guide import CELL, EDGE, Guide
 from rareq.methods import Splitting
 from rareq.methods.splitting import long_run
-from rareq.methods.splitting.general import trunk
+from rareq.methods.splitting.general import rounds, trunk
 from rareq.methods.splitting.general.chain import CoarseChain
 from rareq.questions.loss import Loss
 from rareq.run.options import Options
@@ -196,7 +196,9 @@ def test_a_slow_node_that_shares_the_level_is_warned_of():
         rareq.overflow_within(Overflow(network, 31), 2, stationary=True, method="splitting", cycles=8, rng=1)
 
 
-def test_the_same_bits_on_any_workers(trunks):
+def test_the_same_bits_on_any_workers(trunks, monkeypatch):
+    monkeypatch.setattr(rounds, "PART_SECONDS", 1e-3)
+    monkeypatch.setattr(rounds, "PART_CLIMBS", 10)
     network, options = tandem(1, [Lognormal(1, 0.5)] * 2, capacities=15), {"relative_error": 0.05, "rng": 1}
     results = [loss_probability(network, method="splitting", workers=workers, **options) for workers in (1, 2)]
     assert results[0] == results[1]
@@ -215,6 +217,20 @@ def test_a_loop_of_cells_that_gains_does_not_spoil_the_others():
     chain = [(k, k + 1, 0.5) for k in range(40)]
     _, mean = learned([1] + [0.5] * 40 + [3], [0] * 40 + [0.5, 0], [*chain, (0, 41, 0.1), (41, 41, 3.2)])
     assert mean == pytest.approx(0.5, rel=1e-3, abs=0)
+
+
+def test_the_parts_of_a_round_are_merged_in_the_units_of_the_first():
+    def part(codes, log_h):
+        cells = np.zeros(2, CELL)
+        cells["code"], cells["log_h"], cells["visits"], cells["launched"][0] = codes, [0, log_h], 1, 1
+        # Half of the weight goes on to the second cell, and earns 6 there.
+        cells["score"][1] = 6 / math.exp(log_h)
+        return rounds.Round(cells, np.array([(0, 1, 0.5 * math.exp(log_h))], EDGE), np.ones((1, 4)), 1, 0, 0.0)
+
+    whole = rounds.merged([part([9, 4], 2.0), part([9, 4], -1.0), part([9, 2], 5.0)], 3)
+    assert whole.cells["code"].tolist() == [9, 4, 2]
+    guide = CoarseChain(1.0, 0.01, lambda: None).learned(Guide(*[None] * 11, log_guess=0.0), *whole[:2], 3)
+    assert math.exp(guide.log_guess) == pytest.approx(3, rel=1e-3)
 
 
 def test_absurd_windows_leave_the_chain_finite():

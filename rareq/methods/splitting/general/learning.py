@@ -8,12 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from rareq.arrays import Flags, Floats
-from rareq.engine.general._loop import GeneralLoop
 from rareq.engine.general.guide import Guide
 from rareq.engine.general.tables import GeneralTables
 from rareq.methods.splitting.general.chain import CoarseChain
 from rareq.methods.splitting.general.guides import DEFENSIVE, FirstGuide, defended
-from rareq.methods.splitting.plain import ENDLESS_CYCLES
+from rareq.methods.splitting.general.rounds import round_of
 from rareq.run.run import Run
 
 FIRST_ROUND, CLIMBS, GROWTH = 1e5, 100, 1.6
@@ -45,7 +44,7 @@ SHORT_LAUNCH = 30
 """Moves that any climb may need, besides two for each customer."""
 PROBING = 0.3
 """Once the rest is known, this share of a round's launches is for the ways that could matter and have not earned."""
-SLICE = 50_000
+LEAST_ROUND = 50_000
 
 
 class Costs(NamedTuple):
@@ -99,9 +98,11 @@ def tuned(
         room = max(room // (1 + int(chain.fill / ROOMY_FILL) ** 2), 1)
         # Until the windows are about right, one launch could take a whole round, and leave the first steps unsampled.
         most = moves / 4 + 20 * climb if is_about_right else moves / 100 + 2 * climb
-        loop = GeneralLoop(tables, run.next_seed(), ENDLESS_CYCLES, room=room, most_moves=int(most))
-        spent += _rehearse(loop, moves, run)
-        by_way, looks, cuts, called_for = loop.launched()
+        seen = round_of(
+            tables, max(moves, LEAST_ROUND), climb + last.moves, costs.move, run, room=room, most_moves=most
+        )
+        cells, edges, by_way, looks, cuts, called_for = seen
+        spent += max(moves, LEAST_ROUND)
         sums = np.append(by_way.sum(axis=0), looks)
         last = _judged(tables, sums + before, costs)
         is_open = _open_ways(tables.guide, first.shares, by_way, chain)
@@ -109,10 +110,10 @@ def tuned(
         last = last._replace(is_finished=is_sound and number >= fewest)
         needed = 0 if run.options.cycles else last.cost / run.options.relative_error**2
         is_ample = not is_probing and (number >= AMPLE_ROUNDS or spent * costs.move > SEARCH_SHARE * needed)
-        idle = (idle + 1) * (len(loop.chain()[0]) == len(tables.guide.cells) and not by_way[:, 1].any())
+        idle = (idle + 1) * (len(cells) == len(tables.guide.cells) and not by_way[:, 1].any())
         if (last.is_finished and is_ample) or spent + chain.seconds / costs.move > allowance or idle == IDLE_ROUNDS:
             break
-        guide = chain.learned(tables.guide, *loop.chain(), float(sums[0]))
+        guide = chain.learned(tables.guide, cells, edges, float(sums[0]))
         if guide.nearness and called_for:
             guide = guide._replace(nearness=guide.nearness._replace(boost=guide.nearness.boost * sums[0] / called_for))
         is_probing = last.effective >= wanted / 3 and bool(is_open.any())
@@ -124,16 +125,6 @@ def tuned(
         growth = 1 if is_probing and last.effective >= wanted else GROWTH if last.effective else GROWTH**0.5
         moves = min(max(moves * growth, 60 * len(guide.cells)), allowance / 3)
     return last
-
-
-def _rehearse(loop: GeneralLoop, moves: float, run: Run) -> int:
-    """Run a pilot for about so many moves, and return how many it was allowed."""
-    slices = math.ceil(moves / SLICE)
-    for _ in range(slices):
-        run.check()
-        loop.advance(SLICE)
-    run.events += loop.tally().moves
-    return slices * SLICE
 
 
 def _judged(tables: GeneralTables, sums: Floats, costs: Costs) -> Tuned:

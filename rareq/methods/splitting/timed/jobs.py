@@ -171,9 +171,10 @@ def swarm_job(simulator: Simulator, cycle: Cycle) -> Piloted | None:
             shares = np.exp(logs - np.logaddexp.reduce(logs))
             tables = tables._replace(chances=(1 - DEFENSIVE) * shares + DEFENSIVE * even)
     most = min(MOST_COPIES, MOST_PATHS / (run.options.cycles or 1))
+    moves_made = 0
     while True:
         job = replace(job, tables=tables)
-        pilot, moves_made = _swarms(job, run)
+        pilot, moves_made = _swarms(job, run, 4 * moves_made / PILOT_CYCLES)
         variance, seconds = PILOT_CYCLES * pilot.relative_error**2, moves_made * job.move_seconds
         if variance <= TAME or tables.copies >= most or seconds > PILOT_SECONDS:
             break
@@ -182,8 +183,8 @@ def swarm_job(simulator: Simulator, cycle: Cycle) -> Piloted | None:
     return Piloted(job, pilot, seconds * (pilot.relative_error / run.options.relative_error) ** 2)
 
 
-def _swarms(job: Job, run: Run, **changes: object) -> tuple[Measurement, int]:
+def _swarms(job: Job, run: Run, cycle_moves: float = 0, **changes: object) -> tuple[Measurement, int]:
     """Return what a pilot run measures, and its moves."""
-    tally = run.pilot(replace(job, tables=job.tables._replace(**changes)), PILOT_CYCLES, math.inf)
+    tally = run.pilot(replace(job, tables=job.tables._replace(**changes)), PILOT_CYCLES, math.inf, cycle_moves)
     assert tally
     return Measurement.of(tally, job), tally.moves
