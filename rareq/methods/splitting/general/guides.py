@@ -204,7 +204,7 @@ def _steps(filling: Filling, cycle: Cycle, ways: Ways, climbs: Climbs, heavy: Fl
     # A look costs as much as a move for every eight clocks, so with many it pays to let g change more in between.
     clocks = filling.offered @ [not isinstance(timing, float) for timing in filling.services]
     moves = (filling.traffic.arrivals.sum() + filling.traffic.outflows.sum()) / rates
-    return OFF_LATTICE / rates * np.clip(clocks / 8 / moves, 1, 3)
+    return OFF_LATTICE / rates * np.clip(clocks / 8 / moves, 1, 6)
 
 
 def _rows(filling: Filling, ways: Ways, climbs: Climbs, steps: Floats) -> np.ndarray:

@@ -33,6 +33,8 @@ TILTED, ROUGH, DIRECT = (0.25, 0.2), (1.0, 0.01), (0.03, 0.01)
 """The population and the split floor. Under a good tilt, most of the variance arises in the first steps, where more
 launches are cheaper than more copies; but what the tilt leads away from is found only by splitting. Copies
 of a long service that is already drawn add nothing."""
+CROWDED, COSTLY_LOOK = (1.0, 0.05), 15
+"""The same where there are so many clocks that a look costs so many moves. A launch is then as dear as a copy."""
 FEWEST_LAUNCHES = 300
 """A pilot's trunk leaves time for so many, however costly the last round's were."""
 ROOMY_FILL = 500_000
@@ -80,10 +82,9 @@ def tuned(
 ) -> Tuned:
     """Return the guide of the last round, which has thus been tried. `resized` fits a trunk to what launches cost."""
     wanted, fewest = (ROUGH_EFFECTIVE, ROUGH_ROUNDS) if first.is_rough else (EFFECTIVE, ROUNDS)
-    chain, climb = (
-        CoarseChain(*(DIRECT if first.is_direct else ROUGH if first.is_rough else TILTED), run.check),
-        first.climb_time * move_rate,
-    )
+    smooth = CROWDED if costs.look > COSTLY_LOOK * costs.move else TILTED
+    chain = CoarseChain(*(DIRECT if first.is_direct else ROUGH if first.is_rough else smooth), run.check)
+    climb = first.climb_time * move_rate
     allowance = min(seconds, MOST_SECONDS, CLOCK_SHARE * run.clock.max_seconds) / costs.move
     moves, spent, before = min(max(FIRST_ROUND, CLIMBS * climb), allowance / 6), 0.0, np.zeros(5)
     last = Tuned(first.tables, math.inf, climb / 8, climb / 8 * costs.move + costs.look, 0.0)

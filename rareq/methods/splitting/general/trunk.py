@@ -36,10 +36,11 @@ TRUNK_SHARE = 0.35
 LONGEST_REPLICATION = 0.2
 """Nominal seconds. A run that the clock ends needs some dozens to give an error."""
 NARROW, LIFT, MOST_LIFT = 1.25, 4.0, 3.5
-"""Behind a long line, the raw log g varies by more than the first figure on the trunk, and a climb needs a backlog that
-takes long to gather. The trunk gathers that for all ways at once, so the limit rises by the second figure times the
-excess, up to the third. That of the progress rises by half as much."""
-RIVAL_SHARE = 0.1
+"""Behind a long line, the counts' part of log g varies by more than the first figure on the trunk, and a climb needs a
+backlog that takes long to gather. The trunk gathers that for all ways at once, so the limit rises by the second figure
+times the excess, up to the third. That of the progress rises by half as much."""
+RIVAL_SHARE = 0.25
+"""The pilots may take this share of what a plain run would."""
 MARGIN = 2
 """On the planned time. A pilot sees neither the rarest launches, nor how alike those of one trunk are."""
 UNFINISHED = (
@@ -113,12 +114,13 @@ def surveyed(
     layout, leaving = tables.layout, switching_of(model).sum(axis=1)
     cycle = replace(layout.cycle, stops_at_target=False, warm_up=0.0, duration=math.inf)
     job = Job(GeneralLoop, tables._replace(layout=layout._replace(cycle=cycle)), costs.move)
-    is_slow, features, phases = (leaving * warm_up < 1) & (len(leaving) > 1), [], []
+    is_slow, features, phases, counts = (leaving * warm_up < 1) & (len(leaving) > 1), [], [], []
     for _ in range(12 if is_slow.any() else 2):
         loop = GeneralLoop(job.tables, run.next_seed(), 1, surveys=True)
         for time in warm_up * np.linspace(1, 2 if is_slow.any() else 5, 24 if is_slow.any() else 64):
             run_to(time, loop, job, run)
             features.append(loop.features())
+            counts.append(loop.observed()[1])
             phases.append(loop.observed()[2])
         run.events += loop.tally().moves
     # A copy must be able to end in any phase that lasts for long.
@@ -129,7 +131,8 @@ def surveyed(
         limits = np.max([np.quantile(sample[..., k], quantile, axis=0) for sample in samples], axis=0)
         # The small addition keeps rounding from deciding on which side a common value lies.
         ways[field] = (np.bincount(kinds, limits) / np.bincount(kinds))[kinds] + 1e-6
-    spreads = (np.bincount(kinds, samples[0][..., 0].std(axis=0)) / np.bincount(kinds))[kinds]
+    firsts = tables.guide.thetas[tables.guide.stages[ways["first_stage"], 1]]
+    spreads = (np.bincount(kinds, (np.array(counts) @ firsts.T).std(axis=0)) / np.bincount(kinds))[kinds]
     lifts, nearness = np.clip(LIFT * (spreads - NARROW), 0, MOST_LIFT), None
     if shares is not None and not is_slow.any() and (lift := float(shares @ lifts)) > 0.5:
         ways["raw_limit"] += lifts
