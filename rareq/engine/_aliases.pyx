@@ -8,7 +8,7 @@ from rareq.engine.memory cimport address
 from rareq.engine.slot cimport Slot
 
 
-def fill_aliases(slots, const double[::1] chances, const int64_t[::1] destinations, const int64_t[::1] bounds):
+def fill_aliases(slots, const double[::1] chances, const int64_t[::1] outcomes, const int64_t[::1] bounds):
     """Fill in an alias table (Walker 1977, Vose 1991) for each run of `chances` between two `bounds`."""
     cdef Slot *table = <Slot *>address(slots)
     cdef int64_t[::1] order = np.empty(len(chances), np.int64)
@@ -20,7 +20,7 @@ def fill_aliases(slots, const double[::1] chances, const int64_t[::1] destinatio
         light, heavy = first, end
         for k in range(first, end):
             table[k].threshold = chances[k] * (end - first)
-            table[k].destinations[0] = table[k].destinations[1] = destinations[k]
+            table[k].outcomes[0] = table[k].outcomes[1] = outcomes[k]
             if table[k].threshold < 1:
                 order[light] = k
                 light += 1
@@ -32,6 +32,6 @@ def fill_aliases(slots, const double[::1] chances, const int64_t[::1] destinatio
             if k >= heavy or heavy == end:
                 break
             giver = table + order[heavy]
-            table[order[k]].destinations[1] = giver.destinations[0]
+            table[order[k]].outcomes[1] = giver.outcomes[0]
             giver.threshold -= 1 - table[order[k]].threshold
             heavy += giver.threshold < 1

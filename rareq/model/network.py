@@ -141,9 +141,8 @@ class Network(Behaviour):
             )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self._assign(
-            **defaults(len(state["services"])) | state
-        )  # A pickle of the first release lacks the later fields.
+        # A pickle of the first release lacks the later fields.
+        self._assign(**defaults(len(state["services"])) | state)
 
     @cached_property
     def arrival_rates(self) -> Floats:

@@ -13,6 +13,7 @@ from libc.string cimport memcpy
 
 from rareq.engine.markov.rules cimport Condition, Outcome, Thresholds, share_arrivals, value_of
 from rareq.engine.memory cimport address
+from rareq.engine.slot cimport Slot
 from rareq.engine.stack cimport Change, Frame, Stack, Trace, frame_below, keep, note, pop, push, taken
 from rareq.engine.stream cimport Stream, next_bits, open_stream, uniform
 from rareq.engine.sums cimport Sums, as_tally, record

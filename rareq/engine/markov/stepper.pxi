@@ -14,11 +14,6 @@ cdef extern from *:
     const double LEAST_SHARE, LEAST_RATE, RESCALE, MOST_IMPORTANCE, SHAKY
 
 
-cdef struct Alias:
-    double threshold
-    int64_t outcomes[2]  # Below the threshold, and from it on.
-
-
 cdef inline double fraction_of(uint64_t bits) noexcept nogil:
     """Return a uniform number from the high bits, which leaves the low ones to choose a slot."""
     return <double><int64_t>(bits >> 11) * 2.0 ** -53
@@ -36,8 +31,8 @@ cdef class Stepper(State):
     cdef Stream stream
     cdef Py_ssize_t ordinary, switch_rule, reach, phases, switches, member_slots, proposal_slots, last_lane
     cdef const Outcome *outcomes
-    cdef const Alias *members
-    cdef const Alias *proposals
+    cdef const Slot *members
+    cdef const Slot *proposals
     cdef Counts shifts, first_member
     cdef Table switching, phase_factors, scales, limits
     cdef Table own_lane  # The shares (1, 0), which leave the rates as they are.
@@ -63,8 +58,8 @@ cdef class Stepper(State):
         self.ratios = self.reals(np.ones(self.rules + self.switches))
         self.flows, self.own_lane = self.reals(np.ones(self.shape.lanes)), self.reals(np.eye(1, 2))
         if bundles := importance.products.bundles:
-            self.members = <const Alias *>self.held(bundles.members, bundles.members.dtype)
-            self.proposals = <const Alias *>self.held(bundles.proposals, bundles.proposals.dtype)
+            self.members = <const Slot *>self.held(bundles.members, bundles.members.dtype)
+            self.proposals = <const Slot *>self.held(bundles.proposals, bundles.proposals.dtype)
             self.member_slots, self.proposal_slots = bundles.members.shape[2], bundles.proposals.shape[2]
             self.first_member = self.integers(bundles.first_member)
             self.scales, self.limits = self.reals(bundles.scales), self.reals(bundles.limits)
@@ -181,9 +176,9 @@ cdef class Stepper(State):
     @cython.final
     cdef inline Py_ssize_t draw_member(self, Py_ssize_t lane, Py_ssize_t bundle, Shape shape) noexcept nogil:
         cdef Py_ssize_t first = self.first_member[bundle], slots = self.first_member[bundle + 1] - first
-        cdef const Alias *table = self.members + (self.at.phase * shape.lanes + lane) * self.member_slots + first
+        cdef const Slot *table = self.members + (self.at.phase * shape.lanes + lane) * self.member_slots + first
         cdef uint64_t bits = next_bits(&self.stream)
-        cdef const Alias *slot = table + (bits & (slots - 1))
+        cdef const Slot *slot = table + (bits & (slots - 1))
         return slot.outcomes[fraction_of(bits) >= slot.threshold]
 
     @cython.final

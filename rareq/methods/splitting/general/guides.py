@@ -55,7 +55,7 @@ class FirstGuide(NamedTuple):
     tables: GeneralTables
     shares: Floats  # Of the answer, for each way.
     climb_time: float
-    is_rough: bool  # Whether theory is far from the shape of h, as it is for heavy tails and for delays.
+    is_rough: bool  # Whether theory is far from the shape of h, as it is for heavy tails.
     is_direct: bool  # Whether long services are drawn at once.
     warnings: tuple[str, ...]
 
@@ -75,7 +75,7 @@ def first_guide(model: Model, cycle: Cycle, check: Callable[[], None], *, tilted
     is_direct = tilted and long.is_own
     heavy, climbs = long.rungs < math.inf, climbs.flattened(long.costs + 3)
     late = None
-    if cycle.delay and not (heavy.any() or filling.impatience.any()):
+    if cycle.delay and not heavy.any():
         late = Lateness.of(filling, ways, climbs.leaders, cycle.delay.time)
         ways = ways._replace(levels=late.levels)
         climbs = late.served(climbs_of(filling, ways, max(ROOMY_TABLES / entries, 2)))
@@ -91,7 +91,7 @@ def first_guide(model: Model, cycle: Cycle, check: Callable[[], None], *, tilted
     factors = filling.log_phase_factors(drifts)
     age_tilts = clock_tilts(filling, tilts[:, 0], arriving[:, 0], heavy, goes_on=bool(late))
 
-    is_rough = bool(heavy.any() or (cycle.delay and not late))
+    is_rough = bool(heavy.any())
     log_shares = np.log(filling.inflows[climbs.leaders]) * (not cycle.rewards.per_time_in_target) - climbs.costs
     log_guess = float(np.logaddexp.reduce(log_shares))
     shares = np.exp(log_shares - log_guess)
