@@ -44,6 +44,11 @@ def default_calls(ask: Callable[..., Estimate], error: float) -> tuple[float, fl
     return statistics.fmean(run.value for run, _ in runs if run.value), statistics.median(times)
 
 
+def call_row(work: str, ours: float, theirs: float) -> Row:
+    work, seconds, peer, ratio = time_row(work, min(ours, MOST_SECONDS), theirs)
+    return (work, seconds, peer, ratio) if ours < math.inf else (work, f"over {seconds}", peer, f"under {ratio}")
+
+
 def plain_rate(network: Network) -> float:
     arrivals = PLAIN_EVENTS / (1 + network.throughputs.sum() / network.arrival_rates.sum())
     return events().run(network, arrivals).moves_per_second
@@ -65,7 +70,7 @@ def loss_rows() -> Iterator[Row]:
         loss, ours = default_calls(partial(loss_probability, network), 0.02)
         plain_loss, theirs = seconds_to_error(network, 0.02, PLAIN_SECONDS)
         assert abs(plain_loss / loss - 1) < 4 * 0.02 * math.sqrt(theirs / PLAIN_SECONDS + 1 / len(SEEDS))
-        yield time_row(f"2% of a loss of {loss:.1e}, {name}", ours, theirs)
+        yield call_row(f"2% of a loss of {loss:.1e}, {name}", ours, theirs)
 
         rare = {"loss": partial(loss_probability, network_of(shape, size, many))}
         if (shape, size) == ("line", 3):  # events.c has no response times, so its variance for a loss stands in.
@@ -73,7 +78,7 @@ def loss_rows() -> Iterator[Row]:
         for what, ask in rare.items():
             value, ours = default_calls(ask, 0.05)
             longer = (0.02 / 0.05) ** 2 * loss / value
-            yield time_row(f"5% of a {what} of {value:.1e}, {name}, extrapolated", ours, longer * theirs)
+            yield call_row(f"5% of a {what} of {value:.1e}, {name}, extrapolated", ours, longer * theirs)
 
 
 def rows() -> Iterator[Row]:
