@@ -47,16 +47,16 @@ def default_loss(network: Network, error: float) -> tuple[float, float]:
 
 
 def sized_call(question: Callable[..., Estimate]) -> Callable[[], float]:
-    """Return a function that gives the moves a second of a whole call, tables and all, of about `CALL_SECONDS`.
+    """Return a function that gives the moves a second of a whole call, tables and all.
 
-    It is sized once, from a few cycles, as a single ghost can take a million moves.
+    The call lasts for `CALL_SECONDS` at least, and is several times as long as one of next to no cycles.
     """
-    cycles = 20
-    while (seconds := timed(partial(question, cycles=cycles, rng=0))[1]) < CALL_SECONDS / 2:
-        cycles *= 2
+    cycles, wanted = 2, max(CALL_SECONDS, 5 * timed(partial(question, cycles=2, rng=0))[1])
+    while (seconds := timed(partial(question, cycles=cycles, rng=0))[1]) < wanted / 2:
+        cycles *= 4
 
     def rate() -> float:
-        run, took = timed(partial(question, cycles=round(cycles * CALL_SECONDS / seconds), rng=1))
+        run, took = timed(partial(question, cycles=round(cycles * max(wanted / seconds, 1)), rng=1))
         return run.events / took
 
     return rate

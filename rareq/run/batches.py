@@ -13,7 +13,7 @@ AHEAD = 3
 """Tasks that are under way for each worker, so that none idles while a result travels."""
 TASK_SECONDS = 0.02
 """A task lasts so many nominal seconds for each worker, if the round has that much. It costs a client and its scheduler
-some 4 ms, so they keep up even with workers that are several times as fast as the nominal one."""
+4 to 12 ms, so they keep up even with workers that are faster than the nominal one."""
 LONG_TASK = 1.0
 """Nominal seconds. Longer tasks gain nothing on a few workers, and those that have begun run on after Ctrl-C."""
 
