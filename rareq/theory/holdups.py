@@ -27,8 +27,10 @@ class Holdups:
     def __init__(self, model: Model, traffic: Traffic) -> None:
         self._traffic, self._laws = traffic, phases_of(model)[0].services
         links = blocking_links(model) & (traffic.routing > 0) & (traffic.capacity > 0) & ~np.eye(model.size, dtype=bool)
-        behind = (np.linalg.inv(np.eye(len(links)) - links * traffic.routing / 2) > 0).sum(axis=1)
-        self._links = sorted(np.argwhere(links).tolist(), key=lambda link: behind[link[0]])  # Downstream first.
+        self._links = np.argwhere(links).tolist()
+        if self._links:
+            behind = (np.linalg.inv(np.eye(len(links)) - links * traffic.routing / 2) > 0).sum(axis=1)
+            self._links.sort(key=lambda link: behind[link[0]])  # Downstream first.
         self._speeds, self._parts = np.ones((len(links), len(THETAS))), []
         for sender, node in self._links:
             speeds, parts = self._chain(sender, node)

@@ -68,17 +68,18 @@ def first_guide(model: Model, cycle: Cycle, check: Callable[[], None], *, tilted
         raise TooLargeError(
             f"Splitting cannot follow {len(ways.levels):,} nodes of so large a network. Ask about fewer."
         )
-    climbs = climbs_of(filling, ways, max(ROOMY_TABLES / entries, 2))
+    most_stages = max(ROOMY_TABLES / entries, 2)
+    climbs = climbs_of(filling, ways, most_stages)
 
     long = long_services(filling, cycle, ways, climbs)
     # Where a customer's own service makes it late most cheaply, such a service is drawn at once, and not waited for.
     is_direct = tilted and long.is_own
     heavy, climbs = long.rungs < math.inf, climbs.flattened(long.costs + 3)
-    late = None
-    if cycle.delay and not heavy.any():
+    is_rough, late = bool(heavy.any()), None
+    if cycle.delay and not is_rough:
         late = Lateness.of(filling, ways, climbs.leaders, cycle.delay.time)
         ways = ways._replace(levels=late.levels)
-        climbs = late.served(climbs_of(filling, ways, max(ROOMY_TABLES / entries, 2)))
+        climbs = late.served(climbs_of(filling, ways, most_stages))
     extra = _hurried(filling, cycle, ways, climbs)
     climbs = climbs.steepened(extra, filling.upstream(ways.members), ways.levels)
 
@@ -91,7 +92,6 @@ def first_guide(model: Model, cycle: Cycle, check: Callable[[], None], *, tilted
     factors = filling.log_phase_factors(drifts)
     age_tilts = clock_tilts(filling, tilts[:, 0], arriving[:, 0], heavy, goes_on=bool(late))
 
-    is_rough = bool(heavy.any())
     log_shares = np.log(filling.inflows[climbs.leaders]) * (not cycle.rewards.per_time_in_target) - climbs.costs
     log_guess = float(np.logaddexp.reduce(log_shares))
     shares = np.exp(log_shares - log_guess)
@@ -123,7 +123,7 @@ def first_guide(model: Model, cycle: Cycle, check: Callable[[], None], *, tilted
         ages,
         is_tilted=tilted or is_direct,
         knows_phase=len(phases_of(model)) <= FEW_PHASES,
-        thinning=THINNING * (heavy.any() and not is_direct),
+        thinning=THINNING * (is_rough and not is_direct),
         log_guess=log_guess,
     )
     least = np.repeat(LEAST_SWITCHING / rows["step"] / len(phases_of(model)), climbs.edges.shape[1])

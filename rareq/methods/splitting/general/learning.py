@@ -99,11 +99,11 @@ def tuned(
         room = max(room // (1 + int(chain.fill / ROOMY_FILL) ** 2), 1)
         # Until the windows are about right, one launch could take a whole round, and leave the first steps unsampled.
         most = moves / 4 + 20 * climb if is_about_right else moves / 100 + 2 * climb
-        seen = round_of(
-            tables, max(moves, LEAST_ROUND), climb + last.moves, costs.move, run, room=room, most_moves=most
+        length = max(moves, LEAST_ROUND)
+        cells, edges, by_way, looks, cuts, called_for = round_of(
+            tables, length, climb + last.moves, costs.move, run, room=room, most_moves=most
         )
-        cells, edges, by_way, looks, cuts, called_for = seen
-        spent += max(moves, LEAST_ROUND)
+        spent += length
         sums = np.append(by_way.sum(axis=0), looks)
         last = _judged(tables, sums + before, costs)
         is_open = _open_ways(tables.guide, first.shares, by_way, chain)

@@ -120,8 +120,9 @@ def surveyed(
         for time in warm_up * np.linspace(1, 2 if is_slow.any() else 5, 24 if is_slow.any() else 64):
             run_to(time, loop, job, run)
             features.append(loop.features())
-            counts.append(loop.observed()[1])
-            phases.append(loop.observed()[2])
+            _, state, phase, _ = loop.observed()
+            counts.append(state)
+            phases.append(phase)
         run.events += loop.tally().moves
     # A copy must be able to end in any phase that lasts for long.
     samples = [np.array(features), *(np.array(features)[np.equal(phases, k)] for k in set(phases) if is_slow[k])]
