@@ -16,9 +16,10 @@ import numpy as np
 from common import describe_machine, print_table
 from distributed import Client
 from races.cluster import cycles_for, run, two_workers
+from systems import SERVICE
 
 import rareq
-from rareq import Lognormal, Modulated, Network, Overflow
+from rareq import Modulated, Network, Overflow
 from rareq.clock import Clock
 from rareq.run import batches, chunks
 from rareq.run.chunks import Chunk, Work, run_chunk
@@ -42,12 +43,6 @@ def mesh(size: int, traffic: float, places: int | None = None) -> Network:
 SWITCHING = [[0, 0.2], [0.6, 0]]
 BURSTY = Modulated([mesh(30, 0.7, 50), mesh(30, 1.1, 50)], SWITCHING)
 LIGHT = Modulated([mesh(10, 0.3), mesh(10, 0.7)], SWITCHING)
-SERVICE = rareq.tandem(
-    400,
-    [Lognormal(mean=0.004, cv=0.7), Lognormal(mean=0.06, cv=1.2), Lognormal(mean=0.012, cv=1.5)],
-    servers=[4, 32, 8],
-    capacities=[30, 120, 80],
-)
 JOBS: dict[str, Callable[..., rareq.Estimate]] = {
     "loss, 30 modulated nodes": partial(rareq.loss_probability, BURSTY),
     "loss, lognormal web service": partial(rareq.loss_probability, SERVICE),

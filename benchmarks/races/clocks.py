@@ -9,7 +9,7 @@ from functools import partial
 import peers
 
 from races import jackson
-from races.plain_loss import events, seconds_to_error
+from races.plain_loss import arrivals_for, events, seconds_to_error
 from races.timing import Row, race, rate_row, time_row, timed
 from rareq import Estimate, Gamma, Network, loss_probability, response_tail
 
@@ -50,8 +50,7 @@ def call_row(work: str, ours: float, theirs: float) -> Row:
 
 
 def plain_rate(network: Network) -> float:
-    arrivals = PLAIN_EVENTS / (1 + network.throughputs.sum() / network.arrival_rates.sum())
-    return events().run(network, arrivals).moves_per_second
+    return events().run(network, arrivals_for(network, PLAIN_EVENTS)).moves_per_second
 
 
 def rate_rows() -> Iterator[Row]:

@@ -13,12 +13,16 @@ TRIAL_EVENTS = 1e6
 events = cache(Events)
 
 
+def arrivals_for(network: Network, moves: float) -> float:
+    return moves / (1 + network.throughputs.sum() / network.arrival_rates.sum())
+
+
 def seconds_to_error(network: Network, error: float, seconds: float = 3.0) -> tuple[float, float]:
     """Return the loss, and the seconds that the relative error takes, from runs that last about `seconds` in all.
 
     The error falls with the root of the time, so the runs' variance gives the time to any other error.
     """
-    arrivals = TRIAL_EVENTS / (1 + network.throughputs.sum() / network.arrival_rates.sum())
+    arrivals = arrivals_for(network, TRIAL_EVENTS)
     arrivals *= seconds / RUNS / events().run(network, arrivals).seconds
     runs = [events().run(network, round(arrivals), seed + 1) for seed in range(RUNS)]
     loss = statistics.fmean(run.value for run in runs)
