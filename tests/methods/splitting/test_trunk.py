@@ -172,8 +172,8 @@ def test_the_chance_of_waiting_at_all(time, trunks):
 
 def test_a_heavy_tail_in_a_busy_cycle():
     # From the embedded chain of the M/G/1 queue at departures.
-    result = rareq.estimate(Overflow(tandem(0.5, [Pareto(2.5, 1)]), 500), relative_error=0.05, rng=1)
-    assert_agrees(result, 1.79629e-08, error=0.05)
+    result = rareq.estimate(Overflow(tandem(0.5, [Pareto(2.5, 1)]), 500), relative_error=0.03, rng=1)
+    assert_agrees(result, 1.79629e-08, error=0.03)
     assert not result.warnings
 
 
