@@ -1,5 +1,6 @@
 """Paths in the directed graphs of routing and of phases: where they can lead, and how often they pass a vertex."""
 
+import graphlib
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +27,15 @@ def reachable(edges: Flags, origins: Flags) -> Flags:
         seen, waiting = seen | found, waiting ^ (1 << vertex) | found
     marks = np.frombuffer(seen.to_bytes(width, "little"), np.uint8)
     return np.unpackbits(marks, count=len(origins), bitorder="little").view(bool)
+
+
+def backward_order(edges: Flags) -> list[int] | None:
+    """Return the vertices so that each leads only to earlier ones; None if there is a loop."""
+    successors = {vertex: np.flatnonzero(row).tolist() for vertex, row in enumerate(edges)}
+    try:
+        return list(graphlib.TopologicalSorter(successors).static_order())
+    except graphlib.CycleError:
+        return None
 
 
 def among(matrix: Floats, vertices: Flags) -> Floats:

@@ -1,10 +1,10 @@
 """The question that waits, responses and their quantiles all rest on: what share of the customers is late?"""
 
-import graphlib
 import math
 from collections.abc import Callable, Iterator
 from copy import copy
 from dataclasses import replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -18,7 +18,8 @@ from rareq.methods.splitting import Splitting
 from rareq.methods.tagged import jobs as tagged
 from rareq.model.delay import Delay
 from rareq.model.features import ANY_TIMES, MARKOV, TABULATED_TIMES, has_only
-from rareq.model.modulated import Model, phases_of
+from rareq.model.graph import backward_order
+from rareq.model.modulated import Model, phases_of, with_capacities
 from rareq.model.network import Network
 from rareq.model.nodes import label
 from rareq.model.quantiles import bounds_of
@@ -30,6 +31,7 @@ from rareq.reference.cost import Budget
 from rareq.reference.delays.solver import DelaySolver
 from rareq.run.measurement import Measurement
 from rareq.run.run import Run
+from rareq.theory.lossless import lossless_nodes
 from rareq.theory.traffic import Traffic
 
 ORDERLY = MARKOV | ANY_TIMES | {TABULATED_TIMES}
@@ -69,10 +71,16 @@ class Late(Question):
         other.delay = replace(self.delay, time=time)
         return other
 
+    @cached_property
+    def _is_paced(self) -> bool:
+        """Whether bounded times leave a server free for everybody: without waiting rooms, nobody would be lost."""
+        places = tuple(None if servers == math.inf else int(servers) for servers in self.traffic.servers)
+        return has_only(self.model, ORDERLY) and bool(lossless_nodes(with_capacities(self.model, places)).all())
+
     def longest(self) -> float:
         """Return a time that no delay exceeds; inf if none is known."""
         capacity, servers = most_held(self.model, self.phase), np.array(self.model.servers, dtype=float)
-        queues = servers < capacity
+        queues = (servers < capacity) & (not self._is_paced)
         if not has_only(self.model, ORDERLY):
             return 0.0 if self.delay.waiting_at is not None and not queues[self.nodes].any() else math.inf
         services = np.array([bounds_of(timing)[1] for timing in phases_of(self.model)[0].services])
@@ -81,12 +89,10 @@ class Late(Question):
         if self.delay.waiting_at is not None:
             return float(waits[self.nodes].max())
         edges, stays = links(self.model, self.phase)[1], waits + services
-        try:
-            order = graphlib.TopologicalSorter({node: np.flatnonzero(row).tolist() for node, row in enumerate(edges)})
-            for node in order.static_order():
-                stays[node] += stays[edges[node]].max(initial=0)
-        except graphlib.CycleError:
+        if (order := backward_order(edges)) is None:
             return math.inf
+        for node in order:
+            stays[node] += stays[edges[node]].max(initial=0)
         return float(stays.max())
 
     def trivial(self) -> float | None:
@@ -95,7 +101,7 @@ class Late(Question):
 
     def doubts_of_samples(self, log_value: float) -> tuple[str, ...]:
         if log_value == -math.inf:
-            return beyond_samples(self.model) if self.longest() else ()
+            return beyond_samples(self.model) if self.longest() or self._is_paced else ()
         return on_few_samples(self.model, self.phase, log_value, np.full(self.model.size, math.inf), self.delay.time)
 
     def has_formula(self) -> bool:
@@ -125,6 +131,11 @@ class Late(Question):
             assert isinstance(self.model, Network)
             self.ran, measurement = Splitting.name, tagged.late_share(self.model, self.delay, run)
         return replace(measurement, log_unit=measurement.log_unit - max(measurement.log_value, 0))  # At most 1.
+
+    def glimpse_below(self, limit: float, run: Run) -> float | None:
+        """Return a rough share if it is far below a limit. An estimate can take long there, and for ever if it is 0."""
+        counts = LateCounts(self.model, self.delay, self.phase, self.traffic)
+        return None if run.options.cycles else counts.glimpse_below(limit, run)
 
     def offers(self, exact: ExactSolve, run: Run) -> Iterator[Offer]:
         return delay_offers(exact, run, lambda: self.simulate(run, splits=None))

@@ -7,11 +7,12 @@ import numpy as np
 
 from rareq.arrays import Flags
 from rareq.methods.crude import Crude
+from rareq.methods.splitting.long_run import LongRun
 from rareq.model.cycle import Cycle, Rewards
 from rareq.model.delay import Delay
 from rareq.model.modulated import Model, joins_shortest
 from rareq.model.nodes import capacities_of
-from rareq.model.structure import abandoned_nodes, arrival_rate, lossy_nodes
+from rareq.model.structure import abandoned_nodes, arrival_rate, largest_batches, lossy_nodes
 from rareq.questions.loss import Loss
 from rareq.questions.question import measured
 from rareq.questions.rate import RateQuestion
@@ -19,8 +20,15 @@ from rareq.run.measurement import Measurement
 from rareq.run.run import Run
 from rareq.theory.traffic import Traffic
 
+EVERYBODY = -1.0
+"""A time by which every customer is late."""
 LATE, ALL = 0.95, 0.3
 """Each rate's share of the relative error, where both are measured. Their squares sum to less than 1."""
+FAR, SPELLS = 10, 50
+"""A share is far below a limit if a plain path shows it to be `FAR` times smaller. On that path the limit would make
+`SPELLS` spells of late customers, and each slow part of the model begins as often."""
+LONGEST_PATH = 1e7
+"""In moves: about a second."""
 
 
 class Count(RateQuestion):
@@ -63,7 +71,8 @@ class LateCounts:
         known, error = self._known_total(), run.options.relative_error
         # The quickest part comes first, so that a run which the clock ends still has a value.
         with run.asking(method=Crude(), relative_error=ALL * error):
-            total = measured(self._total(), run)[1] if known is None else Measurement.exact(math.log(known))
+            everybody = Count(self._model, self._missing(EVERYBODY))
+            total = measured(everybody, run)[1] if known is None else Measurement.exact(math.log(known))
         questions: list[RateQuestion] = [Loss(self._model, self._nodes)] * (self._delay.counts_lost and self._loses)
         questions += [Count(self._model, self._cycle)] * may_be_late
         name, missing = "exact", Measurement.exact(-math.inf)
@@ -72,6 +81,22 @@ class LateCounts:
                 name, part = measured(question, run)
             missing = missing.plus(part) if missing.mean or missing.error else part
         return name, missing.over(total) if missing.mean else missing
+
+    def glimpse_below(self, limit: float, run: Run) -> float | None:
+        """Return the share on a short plain path, if that shows the true one to be far below a limit."""
+        if (total := self._known_total()) is None:
+            path = LongRun(self._model, self._missing(EVERYBODY), run).typical
+            path.extend(LONGEST_PATH * path.job.move_seconds)
+            total = float(path.rewards.sum()) / path.length
+        long_run = LongRun(self._model, self._missing(self._delay.time), run)
+        path, rate = long_run.typical, limit * total
+        spell = sum(path.scales) + self._delay.time + largest_batches(self._model).max() * self._unit
+        length = SPELLS * max(spell / rate if rate else math.inf, *(1 / part.rate for part in long_run.slow_parts))
+        while length * path.move_rate < LONGEST_PATH and path.rewards.sum() < rate * length / FAR:
+            if path.length >= length:
+                return float(path.rewards.sum()) / path.length / total if path.is_settled else None
+            path.double()
+        return None
 
     def _known_total(self) -> float | None:
         """Return how many count, if the traffic equations give that."""
@@ -83,8 +108,8 @@ class LateCounts:
         is_known = self._traffic.is_exact[nodes].all() and not joins_shortest(self._model)
         return float(self._traffic.inflows[nodes].sum()) * self._unit if is_known else None
 
-    def _total(self) -> Count:
-        """By a time below 0, everybody is late."""
+    def _missing(self, time: float) -> Cycle:
+        """Return the cycle that counts those who are later than a time, and the lost if the delay counts them."""
         rewards = Rewards(per_late=self._unit, per_loss=self._unit * self._delay.counts_lost)
-        cycle = replace(self._cycle, delay=replace(self._delay, time=-1.0), rewards=rewards)
-        return Count(self._model, replace(cycle, turning_away=self._lossy, giving_up=self._abandoned))
+        cycle = replace(self._cycle, delay=replace(self._delay, time=time), rewards=rewards)
+        return replace(cycle, turning_away=self._lossy, giving_up=self._abandoned)

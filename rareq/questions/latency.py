@@ -10,6 +10,7 @@ from rareq.arrays import Flags
 from rareq.errors import ModelError
 from rareq.methods.base import Method
 from rareq.methods.choose import ExactSolve, Offer
+from rareq.methods.crude import Crude
 from rareq.methods.splitting import Splitting
 from rareq.model import checks
 from rareq.model.delay import Delay
@@ -18,6 +19,7 @@ from rareq.model.modulated import Model, checked_model, joins_shortest
 from rareq.model.nodes import name_of, node_indices
 from rareq.questions.inversion import NoisyQuantile, exact_quantile
 from rareq.questions.late import Late, delay_offers
+from rareq.questions.late_counts import FAR
 from rareq.questions.question import Question, ask, ask_each, checked_times
 from rareq.questions.slips import heed
 from rareq.reference.cost import Budget
@@ -198,8 +200,12 @@ class Quantile(Question):
     def _simulate(self, run: Run, splits: bool | None) -> Measurement:
         def tail(time: float, error: float) -> Measurement:
             run.check()
+            late, share = self._late.at(time), math.exp(self._log_share)
+            if late.glimpse_below(share, run) is not None:
+                self.ran = Crude.name if splits is None else None
+                return Measurement(share / FAR, 0.0)  # A bound is all that the search needs there.
             with run.asking(relative_error=error):
-                measurement = (late := self._late.at(time)).simulate(run, splits=splits)
+                measurement = late.simulate(run, splits=splits)
             self.ran = late.ran
             return measurement
 

@@ -3,6 +3,7 @@
 import itertools
 import math
 import operator
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from typing import Unpack
@@ -10,8 +11,9 @@ from typing import Unpack
 import numpy as np
 
 from rareq.clock import OutOfTime
-from rareq.errors import ModelError, TooLargeError
+from rareq.errors import ModelError, NoLongRunError, TooLargeError
 from rareq.methods.choose import SEARCH_SOLVE
+from rareq.methods.crude import Crude
 from rareq.model import checks
 from rareq.model.delay import Delay
 from rareq.model.keywords import checked_keywords
@@ -25,6 +27,7 @@ from rareq.questions.search import ROUGH, Overloaded, SizeComparison, least_meet
 from rareq.questions.sizing import Search, Sizing, checked_target, least_below, named
 from rareq.questions.slips import heed
 from rareq.questions.splits import NEIGHBOURS
+from rareq.run.measurement import Measurement
 from rareq.run.options import Options, RunOptions
 from rareq.run.run import Run
 from rareq.theory.staffing import Servers, Staffing, staffed
@@ -102,6 +105,24 @@ def _changed(servers: Servers, node: int, count: float) -> Servers:
     return (*servers[:node], count, *servers[node + 1 :])
 
 
+class _MissComparison(SizeComparison[Servers]):
+    """Makes do with a glimpse where hardly anybody misses, as at a node that is nearly idle with one server."""
+
+    def __init__(self, question: Callable[[Servers], Question], run: Run) -> None:
+        super().__init__(question, run, affordable=ROUGH)
+        self._far_below: set[Servers] = set()
+
+    def meets(self, size: Servers, target: float) -> bool:
+        late = None if size in self.known or self._run.options.method == "exact" else self.question(size)
+        if isinstance(late, Late) and late.trivial() is None and late.planned_seconds() == math.inf:
+            with suppress(NoLongRunError):
+                if (share := late.glimpse_below(target, self._run)) is not None:
+                    # With its infinite error, it gives way to an estimate as soon as one is asked for.
+                    self.known[size] = self._run.estimate(Measurement(share, math.inf), Crude.name, late.quantity)
+                    self._far_below.add(size)
+        return size in self._far_below or super().meets(size, target)
+
+
 class _ServerSearch:
     """An approximation ranks the sizes worth trying, and estimates decide."""
 
@@ -127,7 +148,7 @@ class _ServerSearch:
         return Late(model, delay) if delay else Loss(model)
 
     def _comparison(self, delay: Delay | None) -> SizeComparison[Servers]:
-        return SizeComparison(lambda servers: self._question(servers, delay), self._run, affordable=ROUGH)
+        return _MissComparison(lambda servers: self._question(servers, delay), self._run)
 
     def find(self) -> None:
         """Offer the search ever smaller sizes."""

@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 from support import assert_agrees
 
 import rareq
-from rareq import Deterministic, Empirical, Erlang, Gamma, ModelError, Modulated, Network, tandem
+from rareq import Deterministic, Empirical, Erlang, Gamma, ModelError, Modulated, Network, Uniform, tandem
 from rareq.clock import OutOfTime
 from rareq.questions.inversion import NoisyQuantile
 from rareq.run.measurement import Measurement
@@ -41,9 +41,16 @@ def test_a_delay_that_cannot_happen_is_exactly_0(method):
         rareq.waiting_tail(tandem(1, [1], servers=math.inf), 0, method=method),
         rareq.waiting_tail(fixed, 2, node=0, method=method),
         rareq.response_tail(fixed, 9, method=method),
+        rareq.waiting_tail(tandem(Deterministic(1), [Uniform(0, 1.5)], servers=2), 0, method=method),
         rareq.waiting_quantile(tandem(1, [Gamma(0.5, 1)], servers=3, capacities=3), 0.9, method=method),
     ]
     assert {(result.value, result.method, result.converged) for result in results} == {(0, "exact", True)}
+
+
+def test_a_wait_is_not_ruled_out_where_the_node_before_can_bunch_its_customers():
+    # Only a short service after a long one brings a customer to the second node while that is busy.
+    line = tandem(Deterministic(1), [Empirical([0.1, 0.9]), Deterministic(0.5)])
+    assert_agrees(rareq.waiting_tail(line, 0, node=1, rng=1), 0.25, error=0.01)
 
 
 @pytest.mark.parametrize(
@@ -111,6 +118,16 @@ def test_a_simulated_quantile_has_the_error_of_a_time():
     assert result.confidence_interval().low > 1
     assert rareq.waiting_quantile(QUEUE, 0.4, method="splitting", rng=1).value == 0
     assert_agrees(rareq.waiting_quantile(QUEUE, 0.9, method="splitting", rng=1), math.log(5), error=0.01)
+
+
+def test_a_quantile_is_found_although_the_tail_beyond_it_is_0_or_tiny():
+    options = {"relative_error": 0.02, "max_seconds": 10, "rng": 1}
+    paced = tandem(Deterministic(1), [Uniform(0, 0.9)], batches=2, servers=2)
+    assert_agrees(rareq.response_quantile(paced, 0.9, **options), 0.81, error=0.02)
+    # About 1e-5 of the customers wait here.
+    ample = tandem(1, [Deterministic(1)], servers=8, capacities=30)
+    assert_agrees(rareq.response_quantile(ample, 0.99, **options), 1, error=0.02)
+    assert rareq.waiting_quantile(ample, 0.99, method="crude", **options).value == 0
 
 
 def test_a_quantile_from_a_fixed_number_of_cycles():

@@ -43,6 +43,7 @@ def test_other_answers_do_not():
     [
         lambda: rareq.response_tail(tandem(3, [EVEN], servers=math.inf), 2),
         lambda: rareq.waiting_tail(tandem(3, [EVEN], capacities=3), 4),
+        lambda: rareq.waiting_tail(tandem(Deterministic(2), [EVEN]), 0),
         lambda: rareq.loss_probability(tandem(Deterministic(2), [EVEN], capacities=1)),
     ],
 )

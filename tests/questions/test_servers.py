@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 import pytest
+from support import assert_agrees
 
 import rareq
 from rareq import Lognormal, ModelError, Modulated, Network, size_servers, tandem
@@ -29,6 +30,13 @@ def test_without_losses_or_times_the_least_stable_servers_do():
     network = Network([3, 0, 0, 0], [1, 2, 0.1, 1], np.diag([1.0, 1, 0], k=1), servers=[1, 9, math.inf, 5])
     assert size_servers(network, 1e-9).size == (4, 2, math.inf, 1)
     assert size_servers(rareq.shortest_queue(3.3, [1, 1, 1]), 0.1).size in set(itertools.permutations((2, 1, 1)))
+
+
+def test_a_node_at_which_hardly_anybody_waits_does_not_hold_up_the_search():
+    line = tandem(0.3, [Lognormal(0.5, 1), rareq.Deterministic(0.01)])
+    size, estimate = size_servers(line, 0.2, waiting=4, relative_error=0.05, max_seconds=10, rng=1)
+    assert size == (1, 1)
+    assert_agrees(estimate, rareq.waiting_tail(line, 4, node=0), error=0.05)
 
 
 def miss(model, servers, waiting=None, response=None):

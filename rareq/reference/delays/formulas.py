@@ -5,7 +5,6 @@ lone queue. On a route on which nobody can overtake it, its stays are independen
 several servers allowed at the first queue and the last (Schassberger and Daduna 1987).
 """
 
-import graphlib
 import math
 from collections.abc import Callable
 from functools import partial
@@ -16,6 +15,7 @@ import numpy as np
 from rareq.arrays import Floats
 from rareq.model.delay import Delay
 from rareq.model.features import SEVERAL_SERVERS, has_only
+from rareq.model.graph import backward_order
 from rareq.model.modulated import Model
 from rareq.model.network import Network
 from rareq.model.nodes import capacities_of
@@ -62,7 +62,7 @@ def formula_for(model: Model, delay: Delay) -> Formula | None:
     if not model.routing_matrix.any():
         parts = [_of_lone_queue(part_of(model, alone), stays=True) for alone in np.eye(model.size, dtype=bool)]
         return partial(_side_by_side, list(filter(None, parts)), model.arrival_rates) if all(parts) else None
-    if (order := _backward_order(model)) is None or np.isfinite(capacities_of(model)).any():
+    if (order := backward_order(model.routing_matrix > 0)) is None or np.isfinite(capacities_of(model)).any():
         return None
     if set(model.servers) != {math.inf}:
         is_exact = has_only(model, UNBOUNDED_JACKSON) and _keeps_order(model, order)
@@ -163,15 +163,6 @@ def _exponential(queue: Network, stays: bool, time: float, effort: Effort) -> Fa
                 beyond += np.log(gammainc(steps, events * (1 - 1 / servers)))
             longer = np.logaddexp(longer, serving)
     return Fates(float(np.logaddexp.reduce(np.append(log_poisson(events, steps) + longer, beyond))), served, lost)
-
-
-def _backward_order(network: Network) -> list[int] | None:
-    """Return the nodes so that each leads only to earlier ones; None if there is a loop."""
-    successors = {node: np.flatnonzero(row).tolist() for node, row in enumerate(network.routing_matrix)}
-    try:
-        return list(graphlib.TopologicalSorter(successors).static_order())
-    except graphlib.CycleError:
-        return None
 
 
 def _keeps_order(network: Network, order: list[int]) -> bool:
