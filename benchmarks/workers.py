@@ -12,14 +12,14 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from unittest.mock import patch
 
-import numpy as np
 from common import describe_machine, print_table
 from distributed import Client
 from races.cluster import cycles_for, run, two_workers
+from races.jackson import network_of
 from systems import SERVICE
 
 import rareq
-from rareq import Modulated, Network, Overflow
+from rareq import Modulated, Overflow
 from rareq.clock import Clock
 from rareq.run import batches, chunks
 from rareq.run.chunks import Chunk, Work, run_chunk
@@ -30,19 +30,10 @@ SAMPLE_SECONDS = 3
 """Of a longer round of a real job only so much is run. The other chunks repeat those outcomes and times."""
 WIDTHS = (20, 200)
 
-
-def mesh(size: int, traffic: float, places: int | None = None) -> Network:
-    """Return a network with branching and feedback, whose loads are 0.5 to 0.8 times the `traffic`."""
-    rng = np.random.default_rng(size)
-    arrivals = np.where(np.arange(size) % 5, 0, rng.uniform(0.5, 1.5, size))
-    routing = 0.5 * np.eye(size, k=1) + 0.2 * np.eye(size, k=3) + 0.1 * np.eye(size, k=-2)
-    services = np.linalg.solve(np.eye(size) - routing.T, arrivals) / rng.permutation(np.linspace(0.5, 0.8, size))
-    return Network(traffic * arrivals, services, routing, capacities=places)
-
-
+mesh = partial(network_of, "mesh", most_servers=1)
 SWITCHING = [[0, 0.2], [0.6, 0]]
-BURSTY = Modulated([mesh(30, 0.7, 50), mesh(30, 1.1, 50)], SWITCHING)
-LIGHT = Modulated([mesh(10, 0.3), mesh(10, 0.7)], SWITCHING)
+BURSTY = Modulated([mesh(30, 50, traffic=0.7), mesh(30, 50, traffic=1.1)], SWITCHING)
+LIGHT = Modulated([mesh(10, traffic=0.3), mesh(10, traffic=0.7)], SWITCHING)
 JOBS: dict[str, Callable[..., rareq.Estimate]] = {
     "loss, 30 modulated nodes": partial(rareq.loss_probability, BURSTY),
     "loss, lognormal web service": partial(rareq.loss_probability, SERVICE),

@@ -2,16 +2,15 @@
 
 import itertools
 import math
-import statistics
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 
 import peers
 
 from races import jackson
 from races.plain_loss import arrivals_for, events, seconds_to_error
-from races.timing import Row, race, rate_row, time_row, timed
-from rareq import Estimate, Gamma, Network, loss_probability, response_tail
+from races.timing import Row, default_calls, race, rate_row, time_row
+from rareq import Gamma, Network, loss_probability, response_tail
 
 GAMMA_SHAPES = (2, 1.5, 0.8, 3)
 PLACES = {
@@ -36,14 +35,6 @@ def network_of(shape: str, size: int, places: int | None) -> Network:
     return Network(twin.arrival_rates, services, twin.routing_matrix, servers=twin.servers, capacities=places)
 
 
-def default_calls(ask: Callable[..., Estimate], error: float) -> tuple[float, float]:
-    """Return the mean answer, and the median seconds, which are inf if most calls were stopped by the clock."""
-    options = {"relative_error": error, "max_seconds": MOST_SECONDS, "progress": False}
-    runs = [timed(partial(ask, rng=seed, **options)) for seed in SEEDS]
-    times = [seconds if run.converged else math.inf for run, seconds in runs]
-    return statistics.fmean(run.value for run, _ in runs if run.value), statistics.median(times)
-
-
 def call_row(work: str, ours: float, theirs: float) -> Row:
     work, seconds, peer, ratio = time_row(work, min(ours, MOST_SECONDS), theirs)
     return (work, seconds, peer, ratio) if ours < math.inf else (work, f"over {seconds}", peer, f"under {ratio}")
@@ -66,7 +57,7 @@ def rate_rows() -> Iterator[Row]:
 def loss_rows() -> Iterator[Row]:
     for (shape, size), (few, many) in PLACES.items():
         name, network = f"gamma {shape} of {size} / events.c", network_of(shape, size, few)
-        loss, ours = default_calls(partial(loss_probability, network), 0.02)
+        loss, ours = default_calls(partial(loss_probability, network), 0.02, SEEDS, MOST_SECONDS)
         plain_loss, theirs = seconds_to_error(network, 0.02, PLAIN_SECONDS)
         assert abs(plain_loss / loss - 1) < 4 * 0.02 * math.sqrt(theirs / PLAIN_SECONDS + 1 / len(SEEDS))
         yield call_row(f"2% of a loss of {loss:.1e}, {name}", ours, theirs)
@@ -75,7 +66,7 @@ def loss_rows() -> Iterator[Row]:
         if (shape, size) == ("line", 3):  # events.c has no response times, so its variance for a loss stands in.
             rare["response-time tail"] = partial(response_tail, network_of(shape, size, None), LATE)
         for what, ask in rare.items():
-            value, ours = default_calls(ask, 0.05)
+            value, ours = default_calls(ask, 0.05, SEEDS, MOST_SECONDS)
             longer = (0.02 / 0.05) ** 2 * loss / value
             yield call_row(f"5% of a {what} of {value:.1e}, {name}, extrapolated", ours, longer * theirs)
 

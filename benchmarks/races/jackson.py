@@ -2,14 +2,13 @@
 
 import bisect
 import math
-import statistics
 from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
 
 from races.plain_loss import seconds_to_error
-from races.timing import Row, baseline_rate, race, rate_row, time_row, timed
+from races.timing import Row, baseline_rate, default_calls, race, rate_row, time_row, timed
 from rareq import Estimate, Network, Overflow, loss_probability, mean_time_to_overflow
 
 SHAPES = ("line", "mesh")
@@ -17,17 +16,19 @@ SEEDS = range(5)
 CALL_SECONDS, PLAIN_SECONDS = 0.4, 5.0
 
 
-def network_of(shape: str, size: int, places: int | None = None) -> Network:
-    """Return a line, or a mesh with branching, feedback and up to three servers a node. Loads are 0.5 to 0.8."""
+def network_of(
+    shape: str, size: int, places: int | None = None, *, most_servers: int = 3, traffic: float = 1
+) -> Network:
+    """Return a line, or a mesh with branching, feedback and several servers. Loads are 0.5 to 0.8 times `traffic`."""
     rng = np.random.default_rng(size)
     arrivals, routing, servers = np.eye(size)[0], np.eye(size, k=1), np.ones(size, int)
     if shape == "mesh":
         arrivals = np.where(np.arange(size) % 5, 0, rng.uniform(0.5, 1.5, size))
         routing = 0.5 * routing + 0.2 * np.eye(size, k=3) + 0.1 * np.eye(size, k=-2)
-        servers = rng.integers(1, 4, size)
+        servers = rng.integers(1, most_servers + 1, size)
     loads = rng.permutation(np.linspace(0.5, 0.8, size))
     services = np.linalg.solve(np.eye(size) - routing.T, arrivals) / (loads * servers)
-    return Network(arrivals, services, routing, servers=servers, capacities=places)
+    return Network(traffic * arrivals, services, routing, servers=servers, capacities=places)
 
 
 def with_loss(shape: str, size: int, loss: float) -> Network:
@@ -37,13 +38,6 @@ def with_loss(shape: str, size: int, loss: float) -> Network:
         return loss_probability(network_of(shape, size, places), method="ghost", cycles=100, rng=0).value < loss
 
     return network_of(shape, size, bisect.bisect(range(128), False, lo=1, key=is_enough))
-
-
-def default_loss(network: Network, error: float) -> tuple[float, float]:
-    """Return the mean answer of default calls, and their median seconds."""
-    runs = [timed(partial(loss_probability, network, relative_error=error, rng=seed, progress=False)) for seed in SEEDS]
-    assert all(run.converged for run, _ in runs)
-    return statistics.fmean(run.value for run, _ in runs), statistics.median(seconds for _, seconds in runs)
 
 
 def sized_call(question: Callable[..., Estimate]) -> Callable[[], float]:
@@ -80,13 +74,13 @@ def loss_rows() -> Iterator[Row]:
     for shape in SHAPES:
         for size in (5, 20, 50):
             network = with_loss(shape, size, 3e-4)
-            loss, ours = default_loss(network, 0.02)
+            loss, ours = default_calls(partial(loss_probability, network), 0.02, SEEDS)
             plain_loss, theirs = seconds_to_error(network, 0.02, PLAIN_SECONDS)
             # The plain runs' own error follows from their time, and ours is that of a mean of several calls.
             assert abs(plain_loss / loss - 1) < 4 * 0.02 * math.sqrt(theirs / PLAIN_SECONDS + 1 / len(SEEDS))
             yield time_row(f"2% of a loss of {loss:.1e}, {shape} of {size} / events.c", ours, theirs)
 
-            rare_loss, ours = default_loss(with_loss(shape, size, 1e-9), 0.05)
+            rare_loss, ours = default_calls(partial(loss_probability, with_loss(shape, size, 1e-9)), 0.05, SEEDS)
             theirs *= (0.02 / 0.05) ** 2 * loss / rare_loss
             yield time_row(f"5% of a loss of {rare_loss:.1e}, {shape} of {size} / events.c, extrapolated", ours, theirs)
 

@@ -1,8 +1,10 @@
 """What the races share: rates in processor time, alternating runs, and the rows of the table."""
 
+import math
+import statistics
 import time
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 from common import Baseline
@@ -30,6 +32,14 @@ def timed(call: Callable[[], Estimate]) -> tuple[Estimate, float]:
     """Return an answer and its processor seconds."""
     began = time.process_time()
     return call(), time.process_time() - began
+
+
+def default_calls(ask: Callable[..., Estimate], error: float, seeds: range, seconds: float = 60) -> tuple[float, float]:
+    """Return the mean answer, and the median seconds, which are inf if most calls were stopped by the clock."""
+    options = {"relative_error": error, "max_seconds": seconds, "progress": False}
+    runs = [timed(partial(ask, rng=seed, **options)) for seed in seeds]
+    times = [took if run.converged else math.inf for run, took in runs]
+    return statistics.fmean(run.value for run, _ in runs if run.value), statistics.median(times)
 
 
 def moves_per_second(model: Any, method: Any, seconds: float = 0.3, question: Any = estimate) -> float:
