@@ -33,9 +33,18 @@ def least_gaps(networks: Sequence[Network], routing: Floats, servers: Floats, sp
     return gaps
 
 
+def pair_states(senders: float, servers: float, places: float, room: float) -> tuple[Floats, Floats]:
+    """Return how many servers work at a node that always has customers, and at the one after it, which can block it.
+
+    Those at the second node or blocked are a birth-death chain. Its states run from `room` free places to all blocked.
+    """
+    excess = np.arange(-room, senders + 1, dtype=np.float64)
+    return senders - np.maximum(excess, 0), np.minimum(places + np.minimum(excess, 0), servers)
+
+
 def _saturated(senders: float, sending: float, servers: float, serving: float, places: float) -> float:
-    """Return the throughput of two exponential nodes alone. Those at the second or blocked are a birth-death chain."""
-    counts = np.arange(1, places + senders + 1)
-    births, deaths = sending * np.minimum(senders, places + senders + 1 - counts), serving * np.minimum(counts, servers)
+    """Return the throughput of two exponential nodes alone."""
+    working, busy = pair_states(senders, servers, places, places)
+    births, deaths = sending * working[:-1], serving * busy[1:]
     logs = np.append(0, np.log(births / deaths).cumsum())
     return float(np.exp(logs - np.logaddexp.reduce(logs))[1:] @ deaths)

@@ -11,6 +11,7 @@ import numpy as np
 from rareq.arrays import Floats
 from rareq.model.distributions import variability_of
 from rareq.model.modulated import Model, blocking_links, phases_of
+from rareq.theory.blocking import pair_states
 from rareq.theory.traffic import Traffic
 
 THETAS = np.geomspace(0.03, 6, 8)
@@ -59,18 +60,18 @@ class Holdups:
         variability = (variability_of(self._laws[sender]) + variability_of(self._laws[node])) / 2
         buffer = (traffic.capacity[node] - traffic.servers[node] + 1) / np.clip(variability, 0.2, 5)
         places = traffic.servers[node] + max(np.round(buffer) - 1, 0)
-        room, senders = int(min(places, PLACES)), int(min(traffic.servers[sender], SENDERS))
-        share, steps = traffic.routing[sender, node], np.arange(-room, senders + 1)
+        share, senders = traffic.routing[sender, node], min(traffic.servers[sender], SENDERS)
+        unblocked, busy = pair_states(senders, traffic.servers[node], places, min(places, PLACES))
         # Rates are in units of the sender's, with all its servers at work.
         unit = min(traffic.servers[sender], 1e6) * traffic.services[sender]
-        working, has_room = 1 - np.maximum(steps, 0) / senders, steps[:-1] < 0
+        working, has_room = unblocked / senders, unblocked[1:] == senders
         others = max(traffic.inflows[node] - share * traffic.outflows[sender], 0) / unit * has_room
         serving = traffic.services[node] * self._speeds[node, 0] ** PASSED_BACK / unit
         births = share * working[:-1]
-        deaths = np.clip(serving * np.minimum(places + np.minimum(steps[1:], 0), traffic.servers[node]), 1e-6, 1e6)
+        deaths = np.clip(serving * busy[1:], 1e-6, 1e6)
         ups, downs = births * np.where(has_room, losses, 1) + others, deaths * np.where(has_room, 1, losses)
 
-        matrices, k = np.zeros((len(THETAS), len(steps), len(steps))), np.arange(len(steps))
+        matrices, k = np.zeros((len(THETAS), len(busy), len(busy))), np.arange(len(busy))
         matrices[:, k, k] = (1 - share) * working * (losses - 1) - np.append(births + others, 0) - np.append(0, deaths)
         matrices[:, k[1:], k[:-1]] = np.sqrt(ups * downs)  # The symmetric form has the same roots.
         roots, vectors = np.linalg.eigh(matrices)
