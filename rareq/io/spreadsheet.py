@@ -133,16 +133,20 @@ def _service_cells(row: Row, fields: dict[str, int]) -> list[str]:
 
 def _rows(text: str, delimiter: str, first: int) -> Iterator[Row]:
     """Yield the rows that are not empty, from the line numbered `first` on, trimmed of spaces and empty ends."""
-    lines = islice(io.StringIO(text), first - 1, None)
+    # Only a quote that is never closed takes the added empty line into a row.
+    lines, added = islice(io.StringIO(text + "\n\n"), first - 1, None), text.count("\n") + 2
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     try:
         for cells in reader:
-            width = len(cells)
+            line, width = first - 1 + reader.line_num, len(cells)
+            if line == added and cells and "\n" in cells[-1].strip():
+                opened = line + 1 - cells[-1].count("\n")
+                raise ModelError(f"line {opened} opens a quote that is never closed. Close it, or remove it.")
             while cells and not cells[-1].strip():
                 cells.pop()
             cells = [cell.strip() for cell in cells]
             if any(cell and cell not in MISSING for cell in cells):
-                yield Row(first - 1 + reader.line_num, cells, width)
+                yield Row(line, cells, width)
     except csv.Error as error:
         raise ModelError(f"line {first - 1 + reader.line_num} is not CSV ({error}). Is a quote left open?") from None
 

@@ -107,3 +107,14 @@ def test_every_digit_and_name_survives_any_dialect(read, rates, name, delimiter,
         rows = [["name", "arrival", "service", name], ["x", arrival, first, half], [name, "", second, ""]]
         csv.writer(file, delimiter=delimiter, quoting=quoting).writerows(rows)
     assert load(read.path) == rareq.Network([rates[0], 0], rates[1:], [[0, 0.5], [0, 0]], names=["x", name])
+
+
+@pytest.mark.parametrize("end", ["", "\n"])
+def test_an_open_quote_does_not_swallow_the_rows_below(tmp_path, end):
+    path = tmp_path / "network.csv"
+    path.write_text(f'name,arrival,service,notes\na,1,2,"old disk\nb,1,3,{end}')
+    with pytest.raises(rareq.ModelError, match="line 2 opens a quote"):
+        rareq.load(path)
+    for last in ('"two\nlines"', '"new disk'):
+        path.write_text(f"name,arrival,service,notes\na,1,2,\nb,1,3,{last}{end}")
+        assert rareq.load(path) == rareq.parallel([1, 1], [2, 3], names=["a", "b"])
