@@ -140,7 +140,7 @@ def _quantile(network: Model, q: float, waiting_at: Flags | None, options: RunOp
     heed(network)
     question = Quantile(Late(network, Delay(0.0, waiting_at)), q)
     delay = "response time" if waiting_at is None else f"wait{_at(network, waiting_at)}"
-    question.meaning = f"time units, the {100 * q:.14g}% quantile of the {delay}"
+    question.meaning = f"time units, the {100 * float(q):.14g}% quantile of the {delay}"
     return ask(question, options)
 
 

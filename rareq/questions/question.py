@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -100,11 +100,11 @@ def ask_each(questions: Sequence[Question], options: RunOptions) -> tuple[Estima
     return tuple(map(announce, estimates))
 
 
-def checked_times(time: Any) -> list[float]:
+def checked_times(time: Any, check: Callable[[Any, str], float] = partial(checks.magnitude, zero=True)) -> list[float]:
     """Return one time, or those of a sequence, as a list."""
     if not checks.is_sequence(time):
-        return [checks.magnitude(time, "time", zero=True)]
-    if not (times := [checks.magnitude(entry, f"time[{k}]", zero=True) for k, entry in enumerate(time)]):
+        return [check(time, "time")]
+    if not (times := [check(entry, f"time[{k}]") for k, entry in enumerate(time)]):
         raise ModelError("time is empty. Give a time, or a list with one for each row.")
     return times
 

@@ -25,15 +25,15 @@ from rareq.model.modulated import phases_of
 from rareq.model.overflow import Overflow, checked_overflow, cycle_of, trivial_probability, within
 from rareq.model.structure import admits_jointly, links, long_run_phase, stays_possible, upstream_of
 from rareq.questions.mean_time import MeanTime
-from rareq.questions.question import Question, answer
+from rareq.questions.question import Question, answer, ask, ask_each, checked_times
 from rareq.questions.rate import why_not_long_run
 from rareq.questions.slips import heed
 from rareq.questions.tail import Tail
 from rareq.reference.cost import Budget
 from rareq.run.measurement import Measurement
-from rareq.run.options import Options, RunOptions
+from rareq.run.options import RunOptions
 from rareq.run.result import Estimate
-from rareq.run.run import Run, announce
+from rareq.run.run import Run
 from rareq.run.table import Table
 
 SHARES, LONG_SHARES = (0.7, 0.5), (0.95, 0.2)
@@ -80,21 +80,16 @@ def overflow_within(
     checked_overflow(overflow)
     if not isinstance(stationary, bool | np.bool_):
         raise ModelError(f"stationary must be True or False, got {checks.shown(stationary)}.")
-    several = checks.is_sequence(time)
-    times = [_checked_time(t, f"time[{k}]") for k, t in enumerate(time)] if several else [_checked_time(time, "time")]
-    if not times:
-        raise ModelError("time is empty. Give a time, or a list with one for each row.")
+    times = checked_times(time, _checked_time)
     heed(overflow)
     questions = [Tail(overflow) if stationary and not t else Within(overflow, t, bool(stationary)) for t in times]
-    estimates: list[Estimate] = []
-    with Run(Options.of(**options)) as whole:
-        for question, span in zip(questions, times, strict=True):
-            # A row may use half of what is left, so that one hard time can have most of the clock but not all.
-            run = whole.part(whole.clock.remaining / min(len(times) - len(estimates), 2)) if several else whole
-            meaning = f"chance of overflow within {span:.12g} time units{' from a random moment' * bool(stationary)}"
-            estimates.append(_at_most_one(replace(answer(question, run), quantity=Within.quantity, meaning=meaning)))
-    rows = tuple(map(announce, estimates))
-    return Table("time", tuple(times), rows, overflow) if several else rows[0]
+    since = " from a random moment" if stationary else ""
+    for question, span in zip(questions, times, strict=True):
+        question.quantity = Within.quantity
+        question.meaning = f"chance of overflow within {span:.12g} time units{since}"
+    if not checks.is_sequence(time):
+        return _at_most_one(ask(questions[0], options))
+    return Table("time", tuple(times), tuple(map(_at_most_one, ask_each(questions, options))), overflow)
 
 
 def _checked_time(time: Any, what: str) -> float:

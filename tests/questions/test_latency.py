@@ -2,6 +2,7 @@
 
 import math
 import pickle
+from fractions import Fraction
 
 import numpy as np
 import pytest
@@ -106,6 +107,7 @@ def test_an_exact_quantile_has_its_tail(network, q):
 
 def test_a_quantile_is_the_least_such_time():
     assert rareq.waiting_quantile(QUEUE, 0.3).value == rareq.waiting_quantile(QUEUE, 0.5).value == 0
+    assert rareq.response_quantile(QUEUE, Fraction(1, 2)).value == pytest.approx(math.log(2), rel=1e-8, abs=0)
     assert rareq.response_quantile(tandem(0.5, [Deterministic(1)]), 0.3).value == pytest.approx(1, rel=1e-8, abs=0)
     measured = tandem(1, [Empirical(range(1, 11), [0.1] * 10)], servers=math.inf)
     times = [rareq.response_quantile(measured, q).value for q in (0.3, 0.9, 0.95)]
