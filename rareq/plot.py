@@ -53,8 +53,7 @@ def sweep(table: Table, ax: "Axes | None" = None, *, label: str | None = None) -
     label : str, optional
         The curve's entry in the legend, for several sweeps on one `ax`.
     """
-    by_time = isinstance(table, Table) and table.by == "time"
-    _check_table(table, "time" if by_time else "level", "sweep")
+    _check_table(table, ("level", "time"), "sweep")
     ax = _axes(ax)
     # With a level for each node, the highest of them stands for the row.
     levels = np.array([max(filter(None, x)) if checks.is_sequence(x) else x for x in table.labels])
@@ -76,10 +75,19 @@ def sweep(table: Table, ax: "Axes | None" = None, *, label: str | None = None) -
     ax.autoscale_view()
     if np.isnan(powers).all():
         ax.text(0.5, 0.5, "every value is 0, infinite or unknown", ha="center", transform=ax.transAxes)
+    _label_sweep(ax, table, levels)
+    ax.grid(True, alpha=0.3)
+    if label is not None:
+        for text in ax.legend().get_texts():
+            text.set(**AS_TEXT)
+    return ax
+
+
+def _label_sweep(ax: "Axes", table: Table, levels: Floats) -> None:
     ax.set_ylabel(heading_of(table), **AS_TEXT)
     if table.overflow is None:
         ax.set_xlabel(f"{table[0].quantity} time")
-    elif by_time:
+    elif table.by == "time":
         ax.set_xlabel("time")
         ax.set_title(_event(table.overflow), **AS_TEXT)
         if levels.max() > WIDE_SPAN * levels.min() > 0:
@@ -87,11 +95,6 @@ def sweep(table: Table, ax: "Axes | None" = None, *, label: str | None = None) -
     else:
         ax.set_xlabel(f"level ({_counted(table.overflow)})", **AS_TEXT)
         ax.locator_params(axis="x", integer=True)
-    ax.grid(True, alpha=0.3)
-    if label is not None:
-        for text in ax.legend().get_texts():
-            text.set(**AS_TEXT)
-    return ax
 
 
 def compare(table: Table, ax: "Axes | None" = None, *, exact: Estimate | float | None = None) -> "Axes":
@@ -107,7 +110,7 @@ def compare(table: Table, ax: "Axes | None" = None, *, exact: Estimate | float |
         By default the table's exact row, or else the exact solution if it takes under five seconds. Failing that, the
         most precise estimate takes its place, and the axis says so.
     """
-    _check_table(table, "method", "compare")
+    _check_table(table, ("method",), "compare")
     assert table.overflow is not None
     ax = _axes(ax)
     reference = _reference(table, exact)
@@ -213,8 +216,8 @@ def _axes(ax: "Axes | None") -> "Axes":
     return ax
 
 
-def _check_table(table: Any, by: str, source: str) -> None:
-    if not isinstance(table, Table) or table.by != by:
+def _check_table(table: Any, by: tuple[str, ...], source: str) -> None:
+    if not isinstance(table, Table) or table.by not in by:
         got = f"a table by {table.by}" if isinstance(table, Table) else checks.shown(table)
         raise ModelError(f"table must be what rareq.{source} returns, got {got}.")
     if not table:

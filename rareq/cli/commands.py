@@ -10,7 +10,7 @@ from typing import Any
 
 import rareq
 from rareq import plot
-from rareq.cli.inputs import nodes_of, options_of, overflow_of, read, with_level
+from rareq.cli.inputs import model_of, nodes_of, options_of, overflow_of, read
 from rareq.cli.output import DONE, Picture, report, show, tell
 from rareq.errors import ModelError
 from rareq.io import to_prism
@@ -28,8 +28,7 @@ SWEPT = {"estimate": "estimate", "time": "mean_time_to_overflow", "tail": "queue
 
 
 def describe(arguments: argparse.Namespace) -> int:
-    network, event = read(arguments)
-    description = rareq.describe(with_level(network, event) if event else network)
+    description = rareq.describe(model_of(arguments))
     for warning in description.warnings if arguments.json else ():
         tell("warning", warning)
     return show(arguments, description, description.records(), [])
@@ -49,7 +48,7 @@ def exact(arguments: argparse.Namespace) -> int:
 def compare(arguments: argparse.Namespace) -> int:
     overflow, picture = overflow_of(arguments), Picture(arguments.plot)
     table = rareq.compare(overflow, arguments.methods, **options_of(arguments))
-    code = show(arguments, table, table.records(), table)
+    code = report(arguments, table)
     picture.draw(plot.compare, table)
     return code
 
@@ -62,7 +61,7 @@ def sweep(arguments: argparse.Namespace) -> int:
             raise ModelError("The event has a level for each node, so say what to sweep over with --levels.")
         levels = sorted({-(-overflow.level * point // SWEEP_POINTS) for point in range(1, SWEEP_POINTS + 1)})
     table = rareq.sweep(overflow, levels, question=getattr(rareq, SWEPT[arguments.question]), **options_of(arguments))
-    code = show(arguments, table, table.records(), table)
+    code = report(arguments, table)
     picture.draw(plot.sweep, table)
     return code
 
@@ -107,7 +106,7 @@ def _by_time(arguments: argparse.Namespace, question: Callable[..., Any]) -> int
     if len(arguments.time) == 1 and not arguments.plot:
         return report(arguments, question(arguments.time[0], **options))
     table = question(arguments.time, **options)
-    code = report(arguments, table[0]) if len(table) == 1 else show(arguments, table, table.records(), table)
+    code = report(arguments, table[0] if len(table) == 1 else table)
     picture.draw(plot.sweep, table)
     return code
 
@@ -151,8 +150,7 @@ def export(arguments: argparse.Namespace) -> int:
     if form == "prism":
         text = to_prism(overflow_of(arguments), truncation=arguments.truncation)
     else:
-        network, event = read(arguments)
-        text = serialised(with_level(network, event) if event else network, form)
+        text = serialised(model_of(arguments), form)
     if arguments.output:
         write_whole(arguments.output, text.encode())
     else:

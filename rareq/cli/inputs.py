@@ -46,12 +46,18 @@ def _counts(network: Model, words: list[Any] | None, key: str, unbounded: float 
     return checked_counts(counts, f"--{key}", network.size, network.names, unbounded)
 
 
+def model_of(arguments: argparse.Namespace) -> Model | Overflow:
+    """Return the overflow if any part of one is given, and else the network."""
+    network, event = read(arguments)
+    return _overflow(network, event) if event else network
+
+
 def overflow_of(arguments: argparse.Namespace, default_level: int | None = None) -> Overflow:
     network, event = read(arguments)
-    return with_level(network, {"level": default_level, **event})
+    return _overflow(network, {"level": default_level, **event})
 
 
-def with_level(network: Model, event: dict[str, Any]) -> Overflow:
+def _overflow(network: Model, event: dict[str, Any]) -> Overflow:
     if event.get("level") is None:
         raise ModelError("No level is given. Add --level N, or put an [overflow] table with a level in the file.")
     return Overflow(network, **event)

@@ -14,6 +14,7 @@ from rareq.io.files import ending
 from rareq.io.text import write_whole
 from rareq.model.checks import printable
 from rareq.run.result import Estimate
+from rareq.run.table import Table
 
 DONE, NOT_CONVERGED, BAD_INPUT, INTERRUPTED, PIPE_CLOSED = 0, 1, 2, 130, 141
 PICTURES = ("png", "svg", "pdf", "eps", "jpg", "jpeg", "tif", "tiff", "webp")
@@ -40,8 +41,10 @@ class Picture:
             write_whole(self._path, content.getvalue())
 
 
-def report(arguments: argparse.Namespace, estimate: Estimate) -> int:
-    return show(arguments, estimate, estimate.to_dict(), [estimate])
+def report(arguments: argparse.Namespace, result: Estimate | Table) -> int:
+    if isinstance(result, Table):
+        return show(arguments, result, result.records(), result)
+    return show(arguments, result, result.to_dict(), [result])
 
 
 def show(arguments: argparse.Namespace, readable: object, data: object, estimates: Iterable[Estimate]) -> int:

@@ -2,14 +2,13 @@
 
 import math
 import sys
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from rareq.arrays import Floats
-from rareq.errors import ModelError, RareqWarning, UnsupportedError
+from rareq.errors import ModelError, UnsupportedError, warn
 from rareq.io.text import located
 from rareq.model import checks
 from rareq.model.distributions import (
@@ -90,7 +89,7 @@ def from_ciw(network: Any) -> Network:
         total_capacity=network.system_capacity,
     )
     for note in notes:
-        warnings.warn(note, RareqWarning, stacklevel=2)
+        warn(note)
     return converted
 
 

@@ -123,9 +123,8 @@ class _Source:
     def _variables(self) -> Iterator[str]:
         start = self.cycle.start
         for node in self.nodes:
-            top = f"bound{node}" if node in self.truncations else f"{self.tops[node]:.0f}"
             name = f" // {self.model.names[node]!a}" if self.model.names else ""
-            yield f"  x{node} : [0..{top}] init {start[node]};{name}"
+            yield f"  x{node} : [0..{self._top(node)}] init {start[node]};{name}"
         yield from (f"  {clock} : [0..{stages - 1}] init 0;" for clock, stages in self.clocks.items())
         if len(phases_of(self.model)) > 1:
             yield f"  phase : [0..{len(phases_of(self.model)) - 1}] init {self.overflow.phase};"
@@ -199,9 +198,11 @@ class _Source:
         """Return the update by which a batch joins a node as far as there is room. Beyond a level nobody counts."""
         if size == 1 and not self.model.total_capacity:
             return self._join(node)
-        top = f"bound{node}" if node in self.truncations else f"{self.tops[node]:.0f}"
         admitted = f"min({size}, room)" if self.model.total_capacity else size
-        return f"(x{node}' = min(x{node} + {admitted}, {top}))"
+        return f"(x{node}' = min(x{node} + {admitted}, {self._top(node)}))"
+
+    def _top(self, node: int) -> str:
+        return f"bound{node}" if node in self.truncations else f"{self.tops[node]:.0f}"
 
     def _join(self, node: int) -> str:
         """Return the update by which a customer joins a node, or is lost if it is full."""

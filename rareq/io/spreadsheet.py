@@ -111,7 +111,7 @@ class _Sheet:
         size, names = len(self._body), self._names or [""] * len(self._body)
         named = [node for node in range(size) if is_named_as_summary(names[node])][:LAST_ROWS]
         reached = {name for column, name in self._routes.items() if any(row.get(column) for row in self._values)}
-        services = [self._fields[key] for key in ("service", "service_time") if key in self._fields]
+        services = _service_columns(self._fields)
         summaries, known = set(named), tuple(names) if self._names else None
         for node in dict.fromkeys([*named, *range(max(size - LAST_ROWS, 0), size)]):
             if (names[node] or str(node)) in reached:
@@ -126,9 +126,12 @@ class _Sheet:
                 summaries.add(node)
 
 
+def _service_columns(fields: dict[str, int]) -> list[int]:
+    return [fields[key] for key in ("service", "service_time") if key in fields]
+
+
 def _service_cells(row: Row, fields: dict[str, int]) -> list[str]:
-    columns = [fields[key] for key in ("service", "service_time") if key in fields]
-    return [row.cells[column] for column in columns if column < len(row.cells)]
+    return [row.cells[column] for column in _service_columns(fields) if column < len(row.cells)]
 
 
 def _rows(text: str, delimiter: str, first: int) -> Iterator[Row]:
