@@ -75,7 +75,7 @@ class NoisyQuantile:
     def __init__(
         self, tail: Callable[[float, float], Measurement], log_share: float, longest: float, is_fixed: bool = False
     ) -> None:
-        """`tail` takes a time and a relative error, and is 0 from `longest` on. With `is_fixed` it ignores the error."""
+        """`tail` takes a time and a relative error, which it ignores if `is_fixed`. It is 0 from `longest` on."""
         self._tail, self._log_share, self._longest = tail, log_share, longest
         self._is_fixed = is_fixed
         self._scale = min(-log_share, 1.0)  # Near a tail of 1, errors must be small beside its complement.

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
+from functools import partial
 from typing import Any, Unpack, overload
 
 import numpy as np
@@ -126,7 +127,7 @@ def _waiting_at(network: Model, node: Any) -> Flags:
 
 def _tail(network: Model, time: Any, waiting_at: Flags | None, options: RunOptions) -> Estimate | Table:
     heed(network)
-    times, late = checked_times(time), Late(network, Delay(0.0, waiting_at))
+    times, late = checked_times(time, partial(checks.magnitude, zero=True)), Late(network, Delay(0.0, waiting_at))
     questions = [late.at(limit) for limit in times]
     for question, limit in zip(questions, times, strict=True):
         verb = "stay" if waiting_at is None else "wait"

@@ -100,7 +100,7 @@ def ask_each(questions: Sequence[Question], options: RunOptions) -> tuple[Estima
     return tuple(map(announce, estimates))
 
 
-def checked_times(time: Any, check: Callable[[Any, str], float] = partial(checks.magnitude, zero=True)) -> list[float]:
+def checked_times(time: Any, check: Callable[[Any, str], float]) -> list[float]:
     """Return one time, or those of a sequence, as a list."""
     if not checks.is_sequence(time):
         return [check(time, "time")]
