@@ -73,9 +73,11 @@ class Late(Question):
 
     @cached_property
     def _is_paced(self) -> bool:
-        """Whether bounded times leave a server free for everybody: without waiting rooms, nobody would be lost."""
+        """Whether bounded times alone keep the waiting rooms empty: without those, nobody would be lost."""
+        if not (has_only(self.model, ORDERLY) and (self.traffic.servers < self.traffic.capacity)[self.nodes].any()):
+            return False
         places = tuple(None if servers == math.inf else int(servers) for servers in self.traffic.servers)
-        return has_only(self.model, ORDERLY) and bool(lossless_nodes(with_capacities(self.model, places)).all())
+        return bool(lossless_nodes(with_capacities(self.model, places)).all())
 
     def longest(self) -> float:
         """Return a time that no delay exceeds; inf if none is known."""

@@ -16,6 +16,7 @@ from rareq.methods.choose import SEARCH_SOLVE
 from rareq.methods.crude import Crude
 from rareq.model import checks
 from rareq.model.delay import Delay
+from rareq.model.features import has_only
 from rareq.model.keywords import checked_keywords
 from rareq.model.modulated import Model, checked_model, joins_shortest
 from rareq.model.nodes import label
@@ -27,6 +28,7 @@ from rareq.questions.search import ROUGH, Overloaded, SizeComparison, least_meet
 from rareq.questions.sizing import Search, Sizing, checked_target, least_below, named
 from rareq.questions.slips import heed
 from rareq.questions.splits import NEIGHBOURS
+from rareq.reference.delays.formulas import UNBOUNDED_JACKSON
 from rareq.run.measurement import Measurement
 from rareq.run.options import Options, RunOptions
 from rareq.run.run import Run
@@ -108,8 +110,8 @@ def _changed(servers: Servers, node: int, count: float) -> Servers:
 class _MissComparison(SizeComparison[Servers]):
     """Makes do with a glimpse where hardly anybody misses, as at a node that is nearly idle with one server."""
 
-    def __init__(self, question: Callable[[Servers], Question], run: Run) -> None:
-        super().__init__(question, run, affordable=ROUGH)
+    def __init__(self, question: Callable[[Servers], Question], run: Run, affordable: float) -> None:
+        super().__init__(question, run, affordable)
         self._far_below: set[Servers] = set()
 
     def meets(self, size: Servers, target: float) -> bool:
@@ -148,7 +150,8 @@ class _ServerSearch:
         return Late(model, delay) if delay else Loss(model)
 
     def _comparison(self, delay: Delay | None) -> SizeComparison[Servers]:
-        return _MissComparison(lambda servers: self._question(servers, delay), self._run)
+        kind = SizeComparison if has_only(self._model, UNBOUNDED_JACKSON) else _MissComparison
+        return kind(lambda servers: self._question(servers, delay), self._run, affordable=ROUGH)
 
     def find(self) -> None:
         """Offer the search ever smaller sizes."""

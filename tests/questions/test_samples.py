@@ -36,6 +36,7 @@ def test_other_answers_do_not():
     assert not rareq.waiting_tail(QUEUE, 0.1).warnings
     assert not rareq.waiting_tail(tandem(0.5, [Empirical([0.5, 60], probabilities=[0.999, 0.001])]), 200).warnings
     assert not rareq.waiting_tail(tandem(0.5, [EVEN], servers=math.inf), 1).warnings
+    assert not rareq.waiting_tail(tandem(Deterministic(2), [EVEN], servers=math.inf), 1).warnings
 
 
 @pytest.mark.parametrize(
