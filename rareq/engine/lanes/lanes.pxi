@@ -24,12 +24,15 @@ cdef struct Batch:  # The groups that still have work, with their counts.
 cdef inline void run_block(LaneInputs *inputs, const Batch *batch, Shape shape) noexcept nogil:
     """Step all groups in turn, so that the processor overlaps them and hits come in the same order at any width."""
     cdef Py_ssize_t _, k
+    cdef Layers layers
+    if shape.kernel == LAYERS:
+        copy_layers(inputs, &layers, shape)
     for _ in range(inputs.block):
         if shape.kernel == LAYERS:
             for k in range(batch.size):
-                choose_queue(inputs, batch.groups[k], batch.counts[k], shape)
+                choose_queue(&layers, batch.groups[k], batch.counts[k], shape)
         for k in range(batch.size):
-            step(inputs, batch.groups[k], batch.counts[k], shape)
+            step(inputs, &layers, batch.groups[k], batch.counts[k], shape)
         for k in range(batch.size):
             end_cycles(inputs, batch.groups[k], batch.counts[k], shape)
     for k in range(batch.size):
@@ -107,7 +110,6 @@ cdef class Lanes:
         self.inputs.moves = <const Move *>address(tables.moves)
         self.inputs.base = <const double *>address(tables.base)
         self.inputs.table = <const double *>address(tables.table)
-        self.inputs.table_width = tables.table.shape[tables.table.ndim - 1]
         self.inputs.phases = tables.base.shape[1]
         self.inputs.start_phase = tables.start_phase
         self.inputs.phase_stride = tables.table.size // self.inputs.phases
@@ -191,6 +193,7 @@ cdef class Lanes:
         self.waiting -= share * LANES
         for k in range(LANES // WIDTH):
             self.groups[k].cycles_left += splat(share)
+            self.groups[k].cycles_dealt = self.groups[k].cycles_left
             # A group is skipped only when no cycle is waiting, so no lane's stream depends on its neighbours.
             if lanes_of(below(splat(0), self.groups[k].cycles_left)):
                 batch.groups[batch.size] = self.groups + k

@@ -79,7 +79,6 @@ cdef struct LaneInputs:
     const Move *moves
     const double *base  # (moves, phases): the model's rates.
     const double *table  # The kernel's own.
-    Py_ssize_t table_width  # Its last axis.
     Py_ssize_t phases
     double start_phase
     double phase_stride
@@ -96,7 +95,7 @@ cdef struct LaneInputs:
 cdef struct Group:  # WIDTH lanes. Their counts are kept beside it, one vector for each node.
     words a, b, c, d  # xoshiro256+ (Blackman and Vigna 2021).
     reals point  # The number in [0, 1) that picks the next move.
-    reals weight  # The likelihood ratio is weight / divisor * 2 ** exponent.
+    reals weight  # The likelihood ratio is weight / divisor * 2 ** `own_exponent`.
     reals divisor
     reals exponent
     reals phase
@@ -105,13 +104,20 @@ cdef struct Group:  # WIDTH lanes. Their counts are kept beside it, one vector f
     reals moved  # ... nor this, which is 0 if there was no move to make: nobody in the network, and nobody to come.
     # Cycles that the lane has yet to finish, this one included. With none it idles at the start, and counts on down.
     reals cycles_left
-    reals queue, count, edge  # What the first half of a step of `LAYERS` hands to the second.
+    reals cycles_dealt  # Those at the start of the block.
+    reals queue, count, edge, place  # What the first half of a step of `LAYERS` hands to the second.
+    reals population  # Kept by `LAYERS` in a plain shape.
     reals ruin_probability, row, roulette_count  # For a backward walk; see `ReversedPath` in jackson/_reversal.pyx.
     reals lane  # 0 to LANES - 1.
 
 
 cdef inline double *each_lane(reals *vector) noexcept nogil:
     return <double *>vector
+
+
+cdef inline reals own_exponent(const Group *group) noexcept nogil:
+    """Return the present cycle's exponent. Only the end of a block sets one, so a cycle that began since has 0."""
+    return keep(equal(group.cycles_left, group.cycles_dealt), group.exponent)
 
 
 cdef inline reals stack_place(

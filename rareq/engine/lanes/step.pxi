@@ -5,7 +5,7 @@ from libc.math cimport frexp, ldexp
 from rareq.engine.sums cimport record
 
 
-cdef inline void step(LaneInputs *inputs, Group *group, reals *x, Shape shape) noexcept nogil:
+cdef inline void step(LaneInputs *inputs, const Layers *layers, Group *group, reals *x, Shape shape) noexcept nogil:
     cdef reals own[MAX_MOVES]
     cdef reals tilted[MAX_MOVES]
     cdef reals row = splat(0)
@@ -13,7 +13,7 @@ cdef inline void step(LaneInputs *inputs, Group *group, reals *x, Shape shape) n
         group.until_empty = until_empty_count(inputs, x, shape)
 
     if shape.kernel == LAYERS:
-        move_queue(inputs, group, x, shape)
+        move_queue(layers, group, x, shape)
         return
 
     model_rates(inputs, group, x, shape, own)
@@ -102,7 +102,9 @@ cdef inline reals until_empty_count(const LaneInputs *inputs, const reals *x, Sh
 cdef inline void end_cycles(LaneInputs *inputs, Group *group, reals *x, Shape shape) noexcept nogil:
     """Record the lanes that overflowed, and send those that are done back to the start."""
     cdef Py_ssize_t i
-    cdef reals zero = splat(0), until_empty = until_empty_count(inputs, x, shape), in_level = until_empty
+    cdef bint has_population = shape.kernel == LAYERS and shape.plain
+    cdef reals until_empty = group.population if has_population else until_empty_count(inputs, x, shape)
+    cdef reals zero = splat(0), in_level = until_empty
     if not shape.plain:
         in_level = zero
         for i in range(shape.nodes):
@@ -119,12 +121,14 @@ cdef inline void end_cycles(LaneInputs *inputs, Group *group, reals *x, Shape sh
         going &= ~(hit | idle)
         for i in range(shape.nodes):
             x[i] = choose(going, x[i], splat(inputs.nodes[i].start))
+        if has_population:
+            group.population = keep(going, group.population)
 
-    group.point = draw(group)  # It waits for nothing, so here it fills the processor's idle time.
+    if shape.kernel != LAYERS:
+        group.point = draw(group)  # It waits for nothing, so here it fills the processor's idle time.
     group.cycles_left = minus_where(~going, group.cycles_left, splat(1))
     if shape.kernel != UNTILTED:
         group.weight = choose(going, group.weight, group.divisor)
-        group.exponent = keep(going, group.exponent)
     if shape.kernel == TRAINING:
         group.age = keep(going, group.age)
     if not shape.plain:
@@ -134,6 +138,7 @@ cdef inline void end_cycles(LaneInputs *inputs, Group *group, reals *x, Shape sh
 cdef void record_hits(LaneInputs *inputs, Group *group, Py_ssize_t moves, unsigned int lanes) noexcept nogil:
     """Record these lanes' likelihood ratios, in lane order."""
     cdef double weight, exponent
+    cdef reals exponents = own_exponent(group)
     cdef int lane, shift
     while lanes:
         lane = lowest_bit(lanes)
@@ -141,7 +146,7 @@ cdef void record_hits(LaneInputs *inputs, Group *group, Py_ssize_t moves, unsign
         if each_lane(&group.cycles_left)[lane] <= 0:
             continue
         weight = each_lane(&group.weight)[lane] / each_lane(&group.divisor)[lane]
-        exponent = each_lane(&group.exponent)[lane]
+        exponent = each_lane(&exponents)[lane]
         record(&inputs.sums, weight, <int64_t>exponent)
         if inputs.transition_weights != NULL:
             # The sums are in units of the first hit's weight. Clipping at 2 ** 200 times that, or as far below, keeps
@@ -163,4 +168,4 @@ cdef inline void rescale(Group *group) noexcept nogil:
     """Do the division that the steps put off, and move the weights' scale into their exponents."""
     cdef reals weight = group.weight / group.divisor
     group.weight, group.divisor = mantissa_of(weight), splat(1)
-    group.exponent += exponent_of(weight)
+    group.exponent = own_exponent(group) + exponent_of(weight)

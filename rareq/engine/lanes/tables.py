@@ -117,7 +117,7 @@ def _layer_rows(arrivals: Floats, services: Floats, steps: Floats) -> Floats:
     """Return the rows of `layered.pxi`, given each queue's rates and 1 / layers, which is 0 if it is not tilted."""
     # Rounding must leave the services some rate.
     gaps = np.where(steps > 0, np.minimum(services - arrivals, np.nextafter(services, 0)), 0)
-    return np.array([arrivals, services, steps * gaps, gaps])
+    return np.array([arrivals, -services, arrivals + services, steps * gaps, gaps])
 
 
 def _block(moves: Moves, kernel: Kernel, table: Floats) -> int:

@@ -102,6 +102,8 @@ VECTOR reals look_up(const double *table, int64_t count, reals key) {
 #if WIDTH == 8
     if (count <= 8) return _mm512_permutexvar_pd((__m512i)key, _mm512_loadu_pd(table));
 #elif WIDTH == 4
+    /* A shuffle within each half of the register is quicker. It reads the key's second bit, which is that of 2i. */
+    if (count <= 2) return _mm256_permutevar_pd(_mm256_broadcast_pd((const __m128d *)table), (__m256i)key);
     if (count <= 4) return (reals)_mm256_permutevar8x32_ps((__m256)_mm256_loadu_pd(table), (__m256i)key);
 #else
     if (count <= 2) return choose(below(key_of(0), key), splat(table[1]), splat(table[0]));
