@@ -21,10 +21,11 @@ from rareq.theory.product_form import Convolution, Flows, require_table_fits
 MANY_MEMBERS = 12
 """With fewer, looking for `LightMembers` would take longer than they save in the shortest run."""
 LIGHT_COUNTS = 32
-"""The counts that a light member's table lists. At a tilted load of 0.85, one draw in 150 goes beyond them."""
+"""The counts that a light member's table lists. At a tilted load of 0.85, one draw in 150 goes beyond them. It
+must be a power of 2."""
 LIGHT_LOAD = 0.99
 """Keeps a light member's tilted law well away from having no sum."""
-CONDITIONAL_COST = 6
+CONDITIONAL_COST = 14
 """A count that depends on what the others hold takes about as long to draw as this many that do not."""
 
 
@@ -38,6 +39,7 @@ class LightMembers(NamedTuple):
     chances: Floats  # (light members, LIGHT_COUNTS). The last column stands for all counts from there on ...
     log_ratios: Floats  # ... which are geometric.
     acceptance: Floats  # By r.
+    tries: float  # The mean number for one entry.
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,11 +85,13 @@ class Entries:
         # For each choice of the first light member: the most that the others can weigh, and the tries for one entry.
         peaks = np.array([(row + tilts).max() for row in self.convolution.log_sums[first - 1 : -1]])
         log_tries = peaks + totals[::-1].cumsum()[::-1] - (profile[-1] + tilts[-1])
-        savings = np.arange(size - first, 0, -1) * (CONDITIONAL_COST - np.exp(np.minimum(log_tries, 100)))
+        tries = np.exp(np.minimum(log_tries, 100))
+        savings = np.arange(size - first, 0, -1) * (CONDITIONAL_COST - tries)
         if savings[best := int(savings.argmax())] <= 0:
             return None
         acceptance = np.exp(self.convolution.log_sums[first + best - 1] + tilts - peaks[best])
-        return LightMembers(np.exp(logs - totals[:, None])[best:], steps[first + best :, -1].copy(), acceptance)
+        chances = np.exp(logs - totals[:, None])[best:]
+        return LightMembers(chances, steps[first + best :, -1].copy(), acceptance, float(tries[best]))
 
     def last_member_chances(self) -> Floats:
         """Return the law of the last member's count: in proportion to f_k(j) G(k - 1, level - 1 - j)."""

@@ -18,6 +18,8 @@ NEGLIGIBLE = 45.0
 """A term that is exp(-45) times another cannot show in their sum."""
 MAX_TABLE = 20_000_000
 """Entries in a table of weights; 160 MB."""
+FEW_SERVERS = 64
+"""Up to here a plain loop sums a node's weights sooner than NumPy, and they stay below exp(64) / (1 - load)."""
 
 
 class Marginal(NamedTuple):
@@ -54,6 +56,11 @@ class Marginal(NamedTuple):
         """Return the logarithm of the sum of all weights. The node must be stable."""
         if self.servers == 1:
             return -math.log1p(-self.load)
+        if self.servers <= FEW_SERVERS:
+            total = 1 / (1 - self.load)  # Horner's rule, from the geometric tail down.
+            for count in range(int(self.servers) - 1, 0, -1):
+                total = 1 + total * self.offered / count
+            return math.log(total)
         weights = self.log_law(self.servers)
         if len(weights) == self.servers:
             weights[-1] -= math.log1p(-self.load)

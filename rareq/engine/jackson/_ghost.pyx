@@ -14,7 +14,7 @@ from rareq.engine.jackson.sparse cimport (
     Cell, Hop, Path, Routes, Shares, Station, begin, draw_hop, fill_outside, make_hop, open_routes
 )
 from rareq.engine.slot cimport Slot, draw_destination
-from rareq.engine.jackson.ticks cimport Clocks, Tick, make_tick, open_clocks
+from rareq.engine.jackson.ticks cimport Clock, Clocks, Tick, draw_clock, make_tick, open_clocks
 from rareq.engine.stream cimport Stream, open_stream, uniform
 from rareq.engine.sums cimport Sums, as_tally, record
 
@@ -122,19 +122,21 @@ cdef class GhostLoop:
         cdef int64_t *counts = self.path.counts
         cdef int64_t left = end - self.moves, servers = clocks.rooms[self.ghost].servers, matters
         cdef Py_ssize_t ghost = self.ghost
+        cdef Clock clock
         cdef Tick tick
         while True:
-            tick = make_tick(&clocks, counts, &stream)
+            draw_clock(&clocks, &clock, &stream)
+            tick = make_tick(&clocks, &clock, counts)
             left -= tick.is_move
             matters = tick.is_move & (
-                (<int64_t>(tick.flow.source == ghost) & <int64_t>(tick.at_source <= servers))
-                | (<int64_t>(tick.flow.destination == ghost) & tick.is_full)
+                (<int64_t>(tick.source == ghost) & <int64_t>(tick.at_source <= servers))
+                | (<int64_t>(tick.destination == ghost) & tick.is_full)
             )
             if left * (1 - matters) == 0:  # One branch, which is seldom taken.
                 break
         self.stream, self.moves = stream, end - left
         if matters:
-            self.follow(Hop(tick.flow.source, tick.flow.destination), not tick.is_full)
+            self.follow(Hop(tick.source, tick.destination), not tick.is_full)
 
     cdef inline void step(self) noexcept nogil:
         cdef Hop hop = draw_hop(&self.path, &self.stream)

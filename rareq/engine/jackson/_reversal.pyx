@@ -9,20 +9,22 @@ roulette, and is 0 once the walk is killed. The control variate h approximates t
 same mean, and the exact one gives no variance.
 
 Where it pays the network is uniformized, and the x_n are its states at the ticks. Only the moves that touch a watched
-node can then change h or its expected change, so the others are made without a look at the estimator.
+node can then change h or its expected change, so the others are made without a look at the estimator. Where those
+walks are also short, a cycle is the mean of several from one entry.
 """
 
 import numpy as np
 
 cimport cython
-from libc.stdint cimport int64_t, uint8_t
+from libc.stdint cimport int32_t, int64_t, uint8_t
+from libc.string cimport memcpy
 
 from rareq.engine.jackson.entry cimport EntryTransition, Entries, ControlRow, Span, draw_entry, open_entries
 from rareq.engine.memory cimport address
 from rareq.engine.jackson.sparse cimport (
     Cell, Hop, Path, Routes, Shares, begin, draw_hop, fill_outside, make_hop, open_routes
 )
-from rareq.engine.jackson.ticks cimport Clocks, Flow, Room, Tick, make_tick, open_clocks
+from rareq.engine.jackson.ticks cimport Clock, Clocks, Room, Tick, draw_clock, make_tick, open_clocks
 from rareq.engine.stream cimport Stream, next_bits, open_stream
 from rareq.engine.sums cimport Sums, accumulate, as_tally
 
@@ -50,10 +52,12 @@ cdef enum Stage:
     FORWARD
 
 
-cdef struct Note:  # A uniformized move that the estimator must see.
-    const Flow *flow
-    int64_t at_source, at_destination  # The counts before it.
-    int64_t progress  # The batch's ticks up to and with this one, times 2 ** 32, plus its moves.
+# A uniformized move that the estimator must see. The counts lie apart, as GCC would store a pair slowly, as a vector.
+cdef struct Note:
+    int64_t at_source  # The counts are those before it.
+    const Clock *clock  # In `drawn`.
+    int64_t at_destination
+    int32_t moves  # The batch's, up to and with this one.
 
 
 cdef struct ReversedPath:
@@ -62,7 +66,7 @@ cdef struct ReversedPath:
     Stage stage
     Hop hop  # The move that is being made.
     const EntryTransition *transition
-    int64_t *entry  # The counts that `draw_entry` gave.
+    int64_t *entry  # The counts that `draw_entry` gave, which leave out the entering customer.
     const ControlRow *control_variate
     const uint8_t *in_level  # For each node: 1 if it belongs to the target.
     int64_t held, level, population, roulette_count  # `held` is the target's count.
@@ -79,10 +83,16 @@ cdef class Backward:
 
     cdef Routes backward, forward
     cdef Clocks backward_clocks, forward_clocks
+    cdef Clock drawn[LONGEST_BATCH]
     cdef Note notes[LONGEST_BATCH + 1]
     cdef uint8_t *watched  # For each node: 1 if it is the outside, or a reversed move from it leaves or joins ...
     cdef const Shares *watched_shares  # ... the target that has these shares.
+    cdef int64_t *watched_nodes  # The same nodes as a list, without the outside.
+    cdef Py_ssize_t watched_count
     cdef Entries entries
+    cdef ReversedPath outset  # The uniformized walk as it left its entry ...
+    cdef int64_t repeats, repeats_left  # ... from which so many are made ...
+    cdef double repeats_sum  # ... with these results so far.
     cdef ReversedPath walks[WALKS]
     cdef Stream stream
     cdef Sums sums
@@ -107,7 +117,7 @@ cdef class Backward:
         self.shares = <const Shares *>address(tables.walk.shares)
         self.in_level = <const uint8_t *>address(tables.walk.in_level)
         self.loss_values = <const double *>address(tables.walk.loss_values)
-        self.entries = open_entries(tables)
+        self.entries, self.repeats = open_entries(tables), tables.walk.repeats
 
         self.memory = []
         for k in range(WALKS):
@@ -116,8 +126,9 @@ cdef class Backward:
             self.walks[k].path.counts = <int64_t *>address(counts)
             self.walks[k].path.tree = <Cell *>address(tree)
             self.walks[k].entry = <int64_t *>address(self.memory[k][2])
-        self.memory.append(np.ones(self.backward.outside + 1, np.uint8))
-        self.watched = <uint8_t *>address(self.memory[WALKS])
+        watched, watched_nodes = np.ones(len(counts), np.uint8), np.zeros_like(counts)
+        self.memory.append((watched, watched_nodes))
+        self.watched, self.watched_nodes = <uint8_t *>address(watched), <int64_t *>address(watched_nodes)
 
     def advance(self, int64_t moves):
         with nogil:
@@ -162,12 +173,13 @@ cdef class Backward:
         while moves > 0 and self.finished < self.cycles:
             if walk.stage == IDLE:
                 self.start(walk, &self.stream)
+                self.outset, self.repeats_left, self.repeats_sum = walk[0], self.repeats, 0
                 moves -= self.backward.outside
                 continue
             batch = min(FIRST_BATCH + walk.ticks, USUAL_BATCH + walk.ticks // 8, LONGEST_BATCH)
             walk.ticks += batch
             before = self.moves
-            if not self.follow_notes(walk, self.make_ticks(walk, batch)):
+            if not self.follow_notes(walk, self.make_ticks(walk, batch)) and not self.repeat(walk):
                 self.end_run(walk)
             moves -= self.moves - before + 1
 
@@ -185,17 +197,37 @@ cdef class Backward:
             walk.ruin_probability = 1
             self.end_run(walk)
 
+    cdef inline bint repeat(self, ReversedPath *walk) noexcept nogil:
+        """Walk again from the same entry, or give the walk the mean result of all and return False."""
+        if walk.stage == FORWARD:
+            return False
+        self.repeats_sum += walk.ruin_probability
+        self.repeats_left -= 1
+        if not self.repeats_left:
+            walk.ruin_probability = self.repeats_sum / <double>self.repeats
+            return False
+        walk[0] = self.outset
+        self.place_customers(walk, walk.transition.source)
+        return True
+
+    cdef inline void place_customers(self, ReversedPath *walk, Py_ssize_t holder) noexcept nogil:
+        """Set the counts to the entry's, with the entering customer at `holder` unless that is outside or full."""
+        cdef int64_t *counts = walk.path.counts
+        memcpy(counts, walk.entry, self.backward.outside * sizeof(int64_t))
+        counts[holder] += counts[holder] < walk.path.routes.stations[holder].capacity
+        fill_outside(&walk.path)
+
     cdef inline void set_out(self, ReversedPath *walk, Stage stage, Py_ssize_t holder) noexcept nogil:
-        """Begin a run from the entry, with the entering customer at `holder` unless that is outside or full."""
+        """Begin a run from the entry."""
         cdef Py_ssize_t node
         cdef int64_t *counts = walk.path.counts
         cdef const Routes *routes = &self.backward if stage == BACKWARD else &self.forward
         cdef int64_t population = 0, held = 0
         walk.stage, walk.path.routes, walk.weight, walk.time = stage, routes, 1, 0
+        self.place_customers(walk, holder)
         for node in range(routes.outside):
-            counts[node] = min(walk.entry[node] + (node == holder), routes.stations[node].capacity)
             population += counts[node]
-            held += counts[node] * walk.in_level[node]
+            held += counts[node] & -<int64_t>walk.in_level[node]
         walk.population, walk.held, walk.roulette_count, walk.ticks = population, held, 0, 0
         if self.backward_clocks.slots:
             walk.clocks = &self.backward_clocks if stage == BACKWARD else &self.forward_clocks
@@ -206,15 +238,18 @@ cdef class Backward:
     cdef inline void watch(self, ReversedPath *walk) noexcept nogil:
         cdef const Shares *shares = walk.path.shares
         cdef Shares crossing = Shares(0, 0)
-        cdef Py_ssize_t node
-        fill_outside(&walk.path)
-        for node in range(self.backward.outside + 1):
-            self.add_servers(&crossing, shares, node, min(walk.path.counts[node], walk.clocks.rooms[node].servers))
-        walk.crossing = crossing
+        cdef Py_ssize_t node, k, count = 0
         if shares != self.watched_shares:
-            self.watched_shares = shares
             for node in range(self.backward.outside):
                 self.watched[node] = shares[node].first + shares[node].second > 0
+                self.watched_nodes[count] = node
+                count += self.watched[node]
+            self.watched_shares, self.watched_count = shares, count
+        for k in range(self.watched_count):
+            node = self.watched_nodes[k]
+            self.add_servers(&crossing, shares, node, min(walk.path.counts[node], walk.clocks.rooms[node].servers))
+        self.add_servers(&crossing, shares, self.backward.outside, 1)
+        walk.crossing = crossing
 
     cdef inline void add_servers(
         self, Shares *crossing, const Shares *shares, Py_ssize_t node, int64_t servers
@@ -230,15 +265,18 @@ cdef class Backward:
         cdef int64_t *counts = walk.path.counts
         cdef const uint8_t *watched = self.watched
         cdef Note *note = self.notes
-        cdef int64_t progress = 0, end = batch << 32
+        cdef int32_t moves = 0
+        cdef Py_ssize_t k
         cdef Tick tick
-        while progress < end:
-            tick = make_tick(&clocks, counts, &stream)
-            progress += (<int64_t>1 << 32) + tick.is_move
-            note[0] = Note(tick.flow, tick.at_source, tick.at_destination, progress)
-            note += tick.is_move & (tick.is_full | watched[tick.flow.source] | watched[tick.flow.destination])
-        note.progress = progress
+        for k in range(batch):  # Apart, each of the two loops fits the registers.
+            draw_clock(&clocks, &self.drawn[k], &stream)
         self.stream = stream
+        for k in range(batch):
+            tick = make_tick(&clocks, &self.drawn[k], counts)
+            moves += <int32_t>tick.is_move
+            note[0] = Note(tick.at_source, &self.drawn[k], tick.at_destination, moves)
+            note += tick.is_move & (tick.is_full | watched[tick.source] | watched[tick.destination])
+        note.clock, note.moves = &self.drawn[batch - 1], moves
         return note
 
     cdef bint follow_notes(self, ReversedPath *stored, const Note *last) noexcept nogil:
@@ -246,16 +284,16 @@ cdef class Backward:
         cdef ReversedPath walk = stored[0]
         cdef const Note *note = self.notes
         cdef const Room *rooms = walk.clocks.rooms
-        cdef int64_t ticks = 0
+        cdef const Clock *passed = self.drawn
         cdef bint is_full, going
         cdef Hop hop
         while True:
-            self.wait(&walk, walk.crossing, <double>((note.progress >> 32) - ticks) * walk.clocks.interval)
-            ticks = note.progress >> 32
+            self.wait(&walk, walk.crossing, <double>(note.clock + 1 - passed) * walk.clocks.interval)
+            passed = note.clock + 1
             if note == last:
                 going = walk.time <= self.horizon or self.goes_on(&walk, False, &self.stream)
                 break
-            hop = Hop(note.flow.source, note.flow.destination)
+            hop = Hop(note.clock.flow.source, note.clock.flow.destination)
             is_full = note.at_destination >= rooms[hop.destination].capacity
             self.count(&walk, hop, (walk.stage == BACKWARD) | (not is_full))
             self.add_servers(
@@ -268,7 +306,7 @@ cdef class Backward:
             if not going:
                 break
             note += 1
-        self.moves += note.progress & 0x7FFFFFFF
+        self.moves += note.moves
         stored[0] = walk
         return going
 

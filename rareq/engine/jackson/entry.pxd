@@ -1,12 +1,12 @@
 """Draw the state in which a stationary Jackson network enters the overflow set. `theory/entries.py` derives it."""
 
 from libc.math cimport exp, log
-from libc.stdint cimport int64_t
+from libc.stdint cimport int64_t, uint64_t
 from libc.string cimport memset
 
 from rareq.engine.memory cimport address
 from rareq.engine.slot cimport Slot, draw_destination
-from rareq.engine.stream cimport Stream, uniform
+from rareq.engine.stream cimport Stream, next_bits, uniform
 
 
 cdef enum:
@@ -49,7 +49,7 @@ cdef struct Entries:
     const double *log_tails  # Likewise: see `Convolution.log_tails`.
     Py_ssize_t light_count  # The last so many members are `LightMembers`, and have no rows in those two tables.
     int64_t light_width
-    const Slot *light_counts
+    const uint64_t *light_counts  # `packed_aliases`. The width is a power of 2.
     const double *light_log_ratios
     const double *acceptance
 
@@ -72,7 +72,7 @@ cdef inline Entries open_entries(tables) except *:
         entries.log_tails = <const double *>address(tables.log_tails)
     if tables.light is not None:
         entries.light_count, entries.light_width = tables.light.chances.shape
-        entries.light_counts = <const Slot *>address(tables.light_counts)
+        entries.light_counts = <const uint64_t *>address(tables.light_counts)
         entries.light_log_ratios = <const double *>address(tables.light.log_ratios)
         entries.acceptance = <const double *>address(tables.light.acceptance)
     return entries
@@ -126,13 +126,18 @@ cdef inline int64_t draw_light_members(const Entries *entries, int64_t *counts, 
     """Draw the light members' counts, and return what they leave for the other members."""
     cdef const Member *members = entries.members + entries.member_count - entries.light_count
     cdef Stream stream = shared_stream[0]  # A local copy can stay in registers.
-    cdef int64_t count, rest = -1, width = entries.light_width
+    cdef int64_t count, rest = -1, last = entries.light_width - 1
+    cdef const uint64_t *slots
+    cdef uint64_t bits, slot
     cdef Py_ssize_t k
     while rest < 0 or uniform(&stream) >= entries.acceptance[rest]:
-        rest = entries.shared
+        rest, slots = entries.shared, entries.light_counts
         for k in range(entries.light_count):
-            count = draw_destination(entries.light_counts + k * width, width, &stream)
-            if count == width - 1:
+            bits = next_bits(&stream)  # The lowest pick the slot, and the highest its side.
+            slot = slots[bits & last]
+            slots += last + 1
+            count = (bits if bits < slot & ~<uint64_t>last else slot) & last
+            if count == last:
                 count += <int64_t>(log(uniform(&stream)) / entries.light_log_ratios[k])
             counts[members[k].node] = count
             rest -= count

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rareq.arrays import Flags, Floats, Ints, Seed
-from rareq.engine.aliases import alias_tables
+from rareq.engine.aliases import alias_tables, packed_aliases
 from rareq.engine.jackson._returns import Returns
 from rareq.engine.jackson._reversal import Backward
 from rareq.engine.jackson.sparse import UNBOUNDED, Routes, whole
@@ -18,7 +18,7 @@ from rareq.engine.lanes import builds
 from rareq.engine.lanes.tables import FEW_MOVES, Kernel, LaneTables, lane_tables
 from rareq.model.cycle import Cycle, OverflowSet
 from rareq.model.moves import Moves
-from rareq.theory.entries import Entries, LightMembers
+from rareq.theory.entries import CONDITIONAL_COST, Entries, LightMembers
 
 CONTROL_ROW = np.dtype([("ruin_probability", "f8"), ("fall", "f8"), ("rise", "f8"), ("roulette_count", "f8")])
 ROULETTE_SPACING = math.log(8)
@@ -33,6 +33,11 @@ FLOWS_PER_TICK = 9
 """The lanes, whose cost is linear in the flows, take about as long over this many as a uniformized walk over a tick."""
 JUDGING_SECONDS = 1e-8
 """The nominal cost of following a uniformized move in the estimator."""
+DRAW_SECONDS = 3e-9
+"""The nominal cost of drawing a light member's count."""
+WALK_VARIANCE = 6
+"""Walks from one entry vary about this many times as much as the entries' means do. It is a typical figure: meshes and
+parallel queues of 30 to 300 nodes give 2 to 15, and the time to an error depends little on it."""
 
 
 class ForwardMeasure(enum.IntEnum):
@@ -55,6 +60,7 @@ class PathTables(NamedTuple):
     # If these are None, moves are drawn from the trees of rates. Backward, a node is full when one short of its level.
     backward_clocks: Clocks | None
     forward_clocks: Clocks | None
+    repeats: int = 1  # The uniformized walks backward from each entry.
 
     @property
     def move_seconds(self) -> float:
@@ -103,6 +109,8 @@ def backward_job(entries: Entries, horizon: float, late_share: float) -> Job:
     heads = convolution.heads if convolution else []
     light = entries.light_members()
     conditional = len(entries.members) - (len(light.chances) if light else 0)
+    if isinstance(walk, PathTables):
+        walk = walk._replace(repeats=_repeats(entries, light, walk, control_variates[0]))
     tables = ReversalTables(
         walk=walk,
         horizon=horizon,
@@ -121,7 +129,7 @@ def backward_job(entries: Entries, horizon: float, late_share: float) -> Job:
         log_sums=convolution.log_sums[:conditional] if convolution else None,
         log_tails=convolution.log_tails[:conditional] if convolution else None,
         light=light,
-        light_counts=_alias_table(light.chances) if light else None,
+        light_counts=_packed_table(light.chances) if light else None,
     )
     doublings = min(int(tables.control_variates["roulette_count"].max()), MAX_DOUBLINGS)
     heaviest = 2.0**doublings if horizon == math.inf else math.inf
@@ -189,6 +197,21 @@ def _paths(entries: Entries) -> PathTables:
     )
 
 
+def _repeats(entries: Entries, light: LightMembers | None, paths: PathTables, control_variate: np.ndarray) -> int:
+    """Return the walks from each entry that give the least variance for their cost, as in two-stage sampling.
+
+    Only walks from a shared level can be much cheaper than their entry. The target's count changes about three times
+    for each step down to the roulette's first threshold.
+    """
+    if entries.convolution is None or paths.backward_clocks is None:
+        return 1
+    flows, light_count = entries.flows, len(light.chances) if light else 0
+    draws = CONDITIONAL_COST * (len(entries.members) - light_count) + (light.tries * light_count if light else 0)
+    changes = 3 * np.count_nonzero(control_variate["roulette_count"][:-1] == 0)
+    moves = changes * flows.flow.sum() / (2 * flows.flow[entries.transitions].sum())
+    return max(round(math.sqrt(WALK_VARIANCE * draws * DRAW_SECONDS / (moves * paths.move_seconds))), 1)
+
+
 def _lanes(entries: Entries) -> LaneTables | None:
     """Return the reversed network for the lanes, if it is small and its walks all start one short of the same level."""
     flows, level = entries.flows, len(entries.log_profiles[0])
@@ -208,6 +231,11 @@ def _alias_table(chances: Floats) -> np.ndarray:
     """Return the slots that draw a place in the last axis, for each row."""
     places, width = np.arange(chances.size + 1), chances.shape[-1]
     return alias_tables(chances.ravel(), places[:-1] % width, places[::width].copy())
+
+
+def _packed_table(chances: Floats) -> np.ndarray:
+    """Return the one-word slots that draw a column, for each row."""
+    return packed_aliases(chances.ravel(), np.arange(0, chances.size + 1, chances.shape[1]))
 
 
 def _spans(parts: list[np.ndarray]) -> Ints:

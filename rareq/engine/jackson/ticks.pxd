@@ -30,8 +30,13 @@ cdef struct Clocks:
     double interval  # The mean time between two ticks.
 
 
+cdef struct Clock:
+    Flow flow
+    int64_t server  # One of its source's, counted from 0.
+
+
 cdef struct Tick:
-    const Flow *flow
+    Py_ssize_t source, destination
     int64_t at_source, at_destination  # The counts before it.
     int64_t is_move, is_full  # Whether the server was busy, and whether the destination had no place.
 
@@ -47,17 +52,22 @@ cdef inline Clocks open_clocks(clocks) except *:
     )
 
 
-cdef inline Tick make_tick(const Clocks *clocks, int64_t *counts, Stream *stream) noexcept nogil:
-    """Draw a flow and one of its source's servers, and move a customer if that is busy."""
+cdef inline void draw_clock(const Clocks *clocks, Clock *clock, Stream *stream) noexcept nogil:
     cdef uint64_t bits = next_bits(stream)  # The lowest pick the slot, and the highest its side.
     cdef const FlowSlot *slot = clocks.slots + (bits & clocks.last_slot)
-    cdef Tick tick
-    tick.flow = &slot.flows[<Py_ssize_t>(bits >= slot.threshold)]
-    cdef Py_ssize_t source = tick.flow.source, destination = tick.flow.destination
+    cdef const Flow *flow = &slot.flows[<Py_ssize_t>(bits >= slot.threshold)]
     # Times the golden ratio, the values of `bits` that give this flow are spread evenly again (Weyl's sequence).
-    cdef int64_t server = <int64_t>(bits * 0x9E3779B97F4A7C15ULL >> 32) * clocks.rooms[source].servers >> 32
+    clock.server = <int64_t>(bits * 0x9E3779B97F4A7C15ULL >> 32) * clocks.rooms[flow.source].servers >> 32
+    clock.flow = flow[0]
+
+
+cdef inline Tick make_tick(const Clocks *clocks, const Clock *clock, int64_t *counts) noexcept nogil:
+    """Move a customer along the clock's flow if its server is busy."""
+    cdef Py_ssize_t source = clock.flow.source, destination = clock.flow.destination
+    cdef Tick tick
+    tick.source, tick.destination = source, destination
     tick.at_source, tick.at_destination = counts[source], counts[destination]
-    tick.is_move = server < tick.at_source
+    tick.is_move = clock.server < tick.at_source
     tick.is_full = tick.at_destination >= clocks.rooms[destination].capacity
     counts[source] = tick.at_source - tick.is_move
     counts[destination] = tick.at_destination + (tick.is_move & ~tick.is_full)
