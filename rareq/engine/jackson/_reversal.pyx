@@ -69,7 +69,8 @@ cdef struct ReversedPath:
     int64_t *entry  # The counts that `draw_entry` gave, which leave out the entering customer.
     const ControlRow *control_variate
     const uint8_t *in_level  # For each node: 1 if it belongs to the target.
-    int64_t held, level, population, roulette_count  # `held` is the target's count.
+    int64_t held, level, population  # `held` is the target's count.
+    double roulette_count
     double weight, time  # The time is a sum of mean holding times.
     double ruin_probability  # The estimator's sum so far.
     double measured  # The losses of the forward run so far.
@@ -87,8 +88,9 @@ cdef class Backward:
     cdef Note notes[LONGEST_BATCH + 1]
     cdef uint8_t *watched  # For each node: 1 if it is the outside, or a reversed move from it leaves or joins ...
     cdef const Shares *watched_shares  # ... the target that has these shares.
-    cdef int64_t *watched_nodes  # The same nodes as a list, without the outside.
+    cdef int64_t *watched_nodes  # The same nodes as a list.
     cdef Py_ssize_t watched_count
+    cdef Shares *server_crossing  # For each node: the rates at which one server does so.
     cdef Entries entries
     cdef ReversedPath outset  # The uniformized walk as it left its entry ...
     cdef int64_t repeats, repeats_left  # ... from which so many are made ...
@@ -126,8 +128,10 @@ cdef class Backward:
             self.walks[k].path.counts = <int64_t *>address(counts)
             self.walks[k].path.tree = <Cell *>address(tree)
             self.walks[k].entry = <int64_t *>address(self.memory[k][2])
-        watched, watched_nodes = np.ones(len(counts), np.uint8), np.zeros_like(counts)
-        self.memory.append((watched, watched_nodes))
+        size = len(counts)
+        watched, watched_nodes, crossing = np.zeros(size, np.uint8), np.zeros(size, np.int64), np.zeros((size, 2))
+        self.memory.append((watched, watched_nodes, crossing))
+        self.server_crossing = <Shares *>address(crossing)
         self.watched, self.watched_nodes = <uint8_t *>address(watched), <int64_t *>address(watched_nodes)
 
     def advance(self, int64_t moves):
@@ -239,24 +243,23 @@ cdef class Backward:
         cdef const Shares *shares = walk.path.shares
         cdef Shares crossing = Shares(0, 0)
         cdef Py_ssize_t node, k, count = 0
+        cdef double rate
         if shares != self.watched_shares:
-            for node in range(self.backward.outside):
-                self.watched[node] = shares[node].first + shares[node].second > 0
+            for node in range(self.backward.outside + 1):
+                rate = self.backward.stations[node].rate
+                self.server_crossing[node] = Shares(rate * shares[node].first, rate * shares[node].second)
+                self.watched[node] = (shares[node].first + shares[node].second > 0) | (node == self.backward.outside)
                 self.watched_nodes[count] = node
                 count += self.watched[node]
             self.watched_shares, self.watched_count = shares, count
         for k in range(self.watched_count):
             node = self.watched_nodes[k]
-            self.add_servers(&crossing, shares, node, min(walk.path.counts[node], walk.clocks.rooms[node].servers))
-        self.add_servers(&crossing, shares, self.backward.outside, 1)
+            self.add_servers(&crossing, node, min(walk.path.counts[node], walk.clocks.rooms[node].servers))
         walk.crossing = crossing
 
-    cdef inline void add_servers(
-        self, Shares *crossing, const Shares *shares, Py_ssize_t node, int64_t servers
-    ) noexcept nogil:
-        cdef double rate = self.backward.stations[node].rate * <double>servers
-        crossing.first += rate * shares[node].first
-        crossing.second += rate * shares[node].second
+    cdef inline void add_servers(self, Shares *crossing, Py_ssize_t node, int64_t servers) noexcept nogil:
+        crossing.first += self.server_crossing[node].first * <double>servers
+        crossing.second += self.server_crossing[node].second * <double>servers
 
     cdef Note *make_ticks(self, ReversedPath *walk, int64_t batch) noexcept nogil:
         """Make a batch of ticks without a branch. Return the last note, which holds only the batch's progress."""
@@ -295,13 +298,9 @@ cdef class Backward:
                 break
             hop = Hop(note.clock.flow.source, note.clock.flow.destination)
             is_full = note.at_destination >= rooms[hop.destination].capacity
-            self.count(&walk, hop, (walk.stage == BACKWARD) | (not is_full))
-            self.add_servers(
-                &walk.crossing, walk.path.shares, hop.source, -<int64_t>(note.at_source <= rooms[hop.source].servers)
-            )
-            self.add_servers(
-                &walk.crossing, walk.path.shares, hop.destination, note.at_destination < rooms[hop.destination].servers
-            )
+            self.count(&walk, hop, not is_full or walk.stage == BACKWARD)
+            self.add_servers(&walk.crossing, hop.source, -<int64_t>(note.at_source <= rooms[hop.source].servers))
+            self.add_servers(&walk.crossing, hop.destination, note.at_destination < rooms[hop.destination].servers)
             going = self.goes_on(&walk, is_full, &self.stream)
             if not going:
                 break
@@ -321,11 +320,13 @@ cdef class Backward:
             walk.ruin_probability += walk.weight * time * (crossing.first * row.fall + crossing.second * row.rise)
         walk.time += time
 
-    cdef inline void count(self, ReversedPath *walk, Hop hop, int64_t admitted) noexcept nogil:
+    cdef inline void count(self, ReversedPath *walk, Hop hop, bint admitted) noexcept nogil:
         cdef Py_ssize_t outside = self.backward.outside
-        walk.population += (admitted & (hop.destination != outside)) - (hop.source != outside)
-        walk.held += (admitted & walk.in_level[hop.destination]) - walk.in_level[hop.source]
+        walk.population += <int64_t>(hop.source == outside) - <int64_t>(hop.destination == outside)
+        walk.held += walk.in_level[hop.destination] - walk.in_level[hop.source]
         if not admitted:
+            walk.population -= 1
+            walk.held -= walk.in_level[hop.destination]
             walk.measured += walk.weight * self.loss_values[hop.destination]
 
     cdef inline bint goes_on(self, ReversedPath *walk, bint is_at_own_level, Stream *stream) noexcept nogil:
