@@ -126,7 +126,7 @@ cdef class GhostLoop:
         cdef Tick tick
         while True:
             draw_clock(&clocks, &clock, &stream)
-            tick = make_tick(&clocks, &clock, counts)
+            tick = make_tick(&clocks, &clock, counts, True)
             left -= tick.is_move
             matters = tick.is_move & (
                 (<int64_t>(tick.source == ghost) & <int64_t>(tick.at_source <= servers))

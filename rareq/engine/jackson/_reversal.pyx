@@ -183,7 +183,7 @@ cdef class Backward:
             batch = min(FIRST_BATCH + walk.ticks, USUAL_BATCH + walk.ticks // 8, LONGEST_BATCH)
             walk.ticks += batch
             before = self.moves
-            if not self.follow_notes(walk, self.make_ticks(walk, batch)) and not self.repeat(walk):
+            if not self.follow_notes(walk, self.run_batch(walk, batch)) and not self.repeat(walk):
                 self.end_run(walk)
             moves -= self.moves - before + 1
 
@@ -229,9 +229,12 @@ cdef class Backward:
         cdef int64_t population = 0, held = 0
         walk.stage, walk.path.routes, walk.weight, walk.time = stage, routes, 1, 0
         self.place_customers(walk, holder)
-        for node in range(routes.outside):
-            population += counts[node]
-            held += counts[node] & -<int64_t>walk.in_level[node]
+        if self.entries.member_count == routes.outside and stage == BACKWARD:
+            population = held = self.entries.shared
+        else:
+            for node in range(routes.outside):
+                population += counts[node]
+                held += counts[node] * walk.in_level[node]
         walk.population, walk.held, walk.roulette_count, walk.ticks = population, held, 0, 0
         if self.backward_clocks.slots:
             walk.clocks = &self.backward_clocks if stage == BACKWARD else &self.forward_clocks
@@ -261,21 +264,28 @@ cdef class Backward:
         crossing.first += self.server_crossing[node].first * <double>servers
         crossing.second += self.server_crossing[node].second * <double>servers
 
-    cdef Note *make_ticks(self, ReversedPath *walk, int64_t batch) noexcept nogil:
+    cdef Note *run_batch(self, ReversedPath *walk, int64_t batch) noexcept nogil:
         """Make a batch of ticks without a branch. Return the last note, which holds only the batch's progress."""
         cdef Clocks clocks = walk.clocks[0]
         cdef Stream stream = self.stream
-        cdef int64_t *counts = walk.path.counts
+        cdef Py_ssize_t k
+        for k in range(batch):  # Apart, this loop and the next each fit the registers.
+            draw_clock(&clocks, &self.drawn[k], &stream)
+        self.stream = stream
+        if self.entries.member_count and walk.stage == BACKWARD:  # No node has a level of its own.
+            return self.make_ticks(&clocks, walk.path.counts, batch, False)
+        return self.make_ticks(&clocks, walk.path.counts, batch, True)
+
+    cdef inline Note *make_ticks(
+        self, const Clocks *clocks, int64_t *counts, int64_t batch, bint may_fill
+    ) noexcept nogil:
         cdef const uint8_t *watched = self.watched
         cdef Note *note = self.notes
         cdef int32_t moves = 0
         cdef Py_ssize_t k
         cdef Tick tick
-        for k in range(batch):  # Apart, each of the two loops fits the registers.
-            draw_clock(&clocks, &self.drawn[k], &stream)
-        self.stream = stream
         for k in range(batch):
-            tick = make_tick(&clocks, &self.drawn[k], counts)
+            tick = make_tick(clocks, &self.drawn[k], counts, may_fill)
             moves += <int32_t>tick.is_move
             note[0] = Note(tick.at_source, &self.drawn[k], tick.at_destination, moves)
             note += tick.is_move & (tick.is_full | watched[tick.source] | watched[tick.destination])

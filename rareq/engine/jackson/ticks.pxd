@@ -61,14 +61,14 @@ cdef inline void draw_clock(const Clocks *clocks, Clock *clock, Stream *stream) 
     clock.flow = flow[0]
 
 
-cdef inline Tick make_tick(const Clocks *clocks, const Clock *clock, int64_t *counts) noexcept nogil:
-    """Move a customer along the clock's flow if its server is busy."""
+cdef inline Tick make_tick(const Clocks *clocks, const Clock *clock, int64_t *counts, bint may_fill) noexcept nogil:
+    """Move a customer along the clock's flow if its server is busy. `may_fill` should be a constant."""
     cdef Py_ssize_t source = clock.flow.source, destination = clock.flow.destination
     cdef Tick tick
     tick.source, tick.destination = source, destination
     tick.at_source, tick.at_destination = counts[source], counts[destination]
     tick.is_move = clock.server < tick.at_source
-    tick.is_full = tick.at_destination >= clocks.rooms[destination].capacity
+    tick.is_full = may_fill and tick.at_destination >= clocks.rooms[destination].capacity
     counts[source] = tick.at_source - tick.is_move
     counts[destination] = tick.at_destination + (tick.is_move & ~tick.is_full)
     return tick
