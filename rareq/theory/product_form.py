@@ -13,6 +13,7 @@ from rareq.model.graph import among, edges_of, own_passages, passages
 from rareq.model.moves import OUTSIDE
 from rareq.model.network import Network
 from rareq.model.nodes import label
+from rareq.theory._convolution import add_head, fill_tails
 
 NEGLIGIBLE = 45.0
 """A term that is exp(-45) times another cannot show in their sum."""
@@ -20,6 +21,8 @@ MAX_TABLE = 20_000_000
 """Entries in a table of weights; 160 MB."""
 FEW_SERVERS = 64
 """Up to here a plain loop sums a node's weights sooner than NumPy, and they stay below exp(64) / (1 - load)."""
+TERMS_AT_ONCE = 2**20
+"""A few milliseconds' worth of a convolution, between two looks at the clock."""
 
 
 class Marginal(NamedTuple):
@@ -182,7 +185,7 @@ class Convolution(NamedTuple):
 
     @classmethod
     def of(cls, marginals: list[Marginal], length: int, check: Callable[[], None]) -> "Convolution":
-        """Build the table for m below `length`. It is quickest with the nodes in order of falling load."""
+        """Build the table for m below `length`. The nodes must be in order of falling load."""
         require_table_fits(len(marginals) * length)
         table = cls(np.empty((len(marginals), length)), np.zeros((len(marginals), length)), [np.zeros(1)], [False])
         table.log_sums[0] = marginals[0].log_weights(length)
@@ -204,11 +207,13 @@ class Convolution(NamedTuple):
                 head, has_tail = useful, False
         sums[:] = -math.inf
         if has_tail:
-            powers = np.arange(length) * math.log(marginal.load)
-            np.logaddexp.accumulate(before - powers, out=self.log_tails[k])
-            sums[head:] = (weights[head] + powers + self.log_tails[k])[: length - head]
-        for count in range(head):
-            check()
-            np.logaddexp(sums[count:], weights[count] + before[: length - count], out=sums[count:])
+            log_load = math.log(marginal.load)
+            fill_tails(self.log_tails[k], before, log_load)
+            sums[head:] = weights[head] + np.arange(length - head) * log_load + self.log_tails[k, : length - head]
+        if head:
+            step = TERMS_AT_ONCE // head + 1
+            for start in range(0, length, step):
+                check()
+                add_head(sums, before, weights[:head], start, min(start + step, length))
         self.heads.append(weights[:head])
         self.has_tail.append(has_tail)
