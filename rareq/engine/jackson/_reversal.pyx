@@ -52,17 +52,29 @@ cdef enum Stage:
     FORWARD
 
 
+# Which clocks tick does not depend on the counts, so they are drawn ahead. Those after a run's end have had no say in
+# it, and serve the next.
+cdef struct Supply:
+    Clocks clocks
+    Clock drawn[LONGEST_BATCH]
+    int64_t left  # The last so many are unused.
+
+
+cdef inline const Clock *next_clock(const Supply *supply) noexcept nogil:
+    return &supply.drawn[LONGEST_BATCH - supply.left]
+
+
 # A uniformized move that the estimator must see. The counts lie apart, as GCC would store a pair slowly, as a vector.
 cdef struct Note:
     int64_t at_source  # The counts are those before it.
-    const Clock *clock  # In `drawn`.
+    const Clock *clock  # In the supply.
     int64_t at_destination
     int32_t moves  # The batch's, up to and with this one.
 
 
 cdef struct ReversedPath:
     Path path
-    const Clocks *clocks
+    Supply *supply
     Stage stage
     Hop hop  # The move that is being made.
     const EntryTransition *transition
@@ -83,8 +95,7 @@ cdef class Backward:
     """The `Loop` that runs `ReversalTables` whose `walk` is `PathTables`."""
 
     cdef Routes backward, forward
-    cdef Clocks backward_clocks, forward_clocks
-    cdef Clock drawn[LONGEST_BATCH]
+    cdef Supply backward_supply, forward_supply
     cdef Note notes[LONGEST_BATCH + 1]
     cdef uint8_t *watched  # For each node: 1 if it is the outside, or a reversed move from it leaves or joins ...
     cdef const Shares *watched_shares  # ... the target that has these shares.
@@ -112,8 +123,8 @@ cdef class Backward:
         self.tables, self.cycles, self.stream = tables, cycles, open_stream(seed)
         self.forward_measure, self.horizon = tables.walk.forward_measure, tables.horizon
         self.backward, self.forward = open_routes(tables.walk.backward), open_routes(tables.walk.forward)
-        self.backward_clocks = open_clocks(tables.walk.backward_clocks)
-        self.forward_clocks = open_clocks(tables.walk.forward_clocks)
+        self.backward_supply.clocks = open_clocks(tables.walk.backward_clocks)
+        self.forward_supply.clocks = open_clocks(tables.walk.forward_clocks)
         self.targets = <const Span *>address(tables.targets)
         self.control_variates = <const ControlRow *>address(tables.control_variates)
         self.shares = <const Shares *>address(tables.walk.shares)
@@ -136,7 +147,7 @@ cdef class Backward:
 
     def advance(self, int64_t moves):
         with nogil:
-            if self.backward_clocks.slots:
+            if self.backward_supply.clocks.slots:
                 self.run_uniformized(moves)
             else:
                 self.run_trees(moves)
@@ -173,17 +184,15 @@ cdef class Backward:
 
     cdef void run_uniformized(self, int64_t moves) noexcept nogil:
         cdef ReversedPath *walk = &self.walks[0]
-        cdef int64_t batch, before
+        cdef int64_t before
         while moves > 0 and self.finished < self.cycles:
             if walk.stage == IDLE:
                 self.start(walk, &self.stream)
                 self.outset, self.repeats_left, self.repeats_sum = walk[0], self.repeats, 0
                 moves -= self.backward.outside
                 continue
-            batch = min(FIRST_BATCH + walk.ticks, USUAL_BATCH + walk.ticks // 8, LONGEST_BATCH)
-            walk.ticks += batch
             before = self.moves
-            if not self.follow_notes(walk, self.run_batch(walk, batch)) and not self.repeat(walk):
+            if not self.follow_notes(walk, self.run_batch(walk)) and not self.repeat(walk):
                 self.end_run(walk)
             moves -= self.moves - before + 1
 
@@ -236,8 +245,8 @@ cdef class Backward:
                 population += counts[node]
                 held += counts[node] * walk.in_level[node]
         walk.population, walk.held, walk.roulette_count, walk.ticks = population, held, 0, 0
-        if self.backward_clocks.slots:
-            walk.clocks = &self.backward_clocks if stage == BACKWARD else &self.forward_clocks
+        if self.backward_supply.clocks.slots:
+            walk.supply = &self.backward_supply if stage == BACKWARD else &self.forward_supply
             self.watch(walk)
         else:
             begin(&walk.path)
@@ -257,51 +266,58 @@ cdef class Backward:
             self.watched_shares, self.watched_count = shares, count
         for k in range(self.watched_count):
             node = self.watched_nodes[k]
-            self.add_servers(&crossing, node, min(walk.path.counts[node], walk.clocks.rooms[node].servers))
+            self.add_servers(&crossing, node, min(walk.path.counts[node], self.backward.stations[node].servers))
         walk.crossing = crossing
 
     cdef inline void add_servers(self, Shares *crossing, Py_ssize_t node, int64_t servers) noexcept nogil:
         crossing.first += self.server_crossing[node].first * <double>servers
         crossing.second += self.server_crossing[node].second * <double>servers
 
-    cdef Note *run_batch(self, ReversedPath *walk, int64_t batch) noexcept nogil:
-        """Make a batch of ticks without a branch. Return the last note, which holds only the batch's progress."""
-        cdef Clocks clocks = walk.clocks[0]
+    cdef void draw_clocks(self, Supply *supply) noexcept nogil:
+        cdef Clocks clocks = supply.clocks  # Local copies can stay in registers.
         cdef Stream stream = self.stream
         cdef Py_ssize_t k
-        for k in range(batch):  # Apart, this loop and the next each fit the registers.
-            draw_clock(&clocks, &self.drawn[k], &stream)
-        self.stream = stream
-        if self.entries.member_count and walk.stage == BACKWARD:  # No node has a level of its own.
-            return self.make_ticks(&clocks, walk.path.counts, batch, False)
-        return self.make_ticks(&clocks, walk.path.counts, batch, True)
+        for k in range(LONGEST_BATCH):
+            draw_clock(&clocks, &supply.drawn[k], &stream)
+        self.stream, supply.left = stream, LONGEST_BATCH
 
-    cdef inline Note *make_ticks(
-        self, const Clocks *clocks, int64_t *counts, int64_t batch, bint may_fill
-    ) noexcept nogil:
+    cdef Note *run_batch(self, ReversedPath *walk) noexcept nogil:
+        """Make a batch of ticks without a branch. Return the last note, which holds only the batch's progress."""
+        if not walk.supply.left:
+            self.draw_clocks(walk.supply)
+        cdef int64_t batch = min(FIRST_BATCH + walk.ticks, USUAL_BATCH + walk.ticks // 8, walk.supply.left)
+        walk.ticks += batch
+        if self.entries.member_count and walk.stage == BACKWARD:  # No node has a level of its own.
+            return self.make_ticks(walk.supply, walk.path.counts, batch, False)
+        return self.make_ticks(walk.supply, walk.path.counts, batch, True)
+
+    cdef inline Note *make_ticks(self, Supply *supply, int64_t *counts, int64_t batch, bint may_fill) noexcept nogil:
+        cdef Clocks clocks = supply.clocks
+        cdef const Clock *drawn = next_clock(supply)
         cdef const uint8_t *watched = self.watched
         cdef Note *note = self.notes
         cdef int32_t moves = 0
         cdef Py_ssize_t k
         cdef Tick tick
         for k in range(batch):
-            tick = make_tick(clocks, &self.drawn[k], counts, may_fill)
+            tick = make_tick(&clocks, &drawn[k], counts, may_fill)
             moves += <int32_t>tick.is_move
-            note[0] = Note(tick.at_source, &self.drawn[k], tick.at_destination, moves)
+            note[0] = Note(tick.at_source, &drawn[k], tick.at_destination, moves)
             note += tick.is_move & (tick.is_full | watched[tick.source] | watched[tick.destination])
-        note.clock, note.moves = &self.drawn[batch - 1], moves
+        note.clock, note.moves = &drawn[batch - 1], moves
         return note
 
     cdef bint follow_notes(self, ReversedPath *stored, const Note *last) noexcept nogil:
         """Bring the estimator up to the end of a batch. Return False, at that note, if the run ends."""
         cdef ReversedPath walk = stored[0]
         cdef const Note *note = self.notes
-        cdef const Room *rooms = walk.clocks.rooms
-        cdef const Clock *passed = self.drawn
+        cdef const Room *rooms = walk.supply.clocks.rooms
+        cdef const Clock *passed = next_clock(walk.supply)
+        cdef double interval = walk.supply.clocks.interval
         cdef bint is_full, going
         cdef Hop hop
         while True:
-            self.wait(&walk, walk.crossing, <double>(note.clock + 1 - passed) * walk.clocks.interval)
+            self.wait(&walk, walk.crossing, <double>(note.clock + 1 - passed) * interval)
             passed = note.clock + 1
             if note == last:
                 going = walk.time <= self.horizon or self.goes_on(&walk, False, &self.stream)
@@ -316,6 +332,7 @@ cdef class Backward:
                 break
             note += 1
         self.moves += note.moves
+        walk.supply.left -= passed - next_clock(walk.supply)
         stored[0] = walk
         return going
 
