@@ -46,11 +46,13 @@ def test_a_tick_of_an_idle_server_is_no_move(question, model, method, monkeypatc
     assert uniformized.events == pytest.approx(question(model, method=method, cycles=100_000, rng=1).events, rel=0.05)
 
 
+@pytest.mark.parametrize("overflow", [QUESTIONS[0][1], QUESTIONS[1][1]])
 @pytest.mark.parametrize("most_servers", [0, 3])
-def test_pauses_change_no_walk(most_servers, monkeypatch):
+def test_pauses_change_no_walk(overflow, most_servers, monkeypatch):
+    monkeypatch.setattr(reversal, "WALK_VARIANCE", 300)
     monkeypatch.setattr(ticks, "MAX_SERVERS", most_servers)
     with Run(Options.of(rng=1)) as run:
-        job, seed = Reversal().prepare(QUESTIONS[1][1], run), run.next_seed()
+        job, seed = Reversal().prepare(overflow, run), run.next_seed()
     assert (job.tables.walk.backward_clocks is not None) == bool(most_servers)
     tallies = set()
     for moves in (1, 7, 10**9):
@@ -69,3 +71,11 @@ def test_light_members_are_drawn_independently(level, monkeypatch):
     with Run(Options.of(rng=1)) as run:
         assert len(Reversal().prepare(overflow, run).tables.light.chances) >= 2
     assert_agrees(estimate(overflow, method="reversal", relative_error=0.002, rng=1), exact(overflow))
+
+
+@pytest.mark.parametrize("overflow", [Overflow(network(), 9), Overflow(tandem(1, [2, 1.8, 2]), 9, nodes=[0, 1])])
+def test_several_walks_from_each_entry(overflow, monkeypatch):
+    monkeypatch.setattr(reversal, "WALK_VARIANCE", 300)
+    with Run(Options.of(rng=1)) as run:
+        assert Reversal().prepare(overflow, run).tables.walk.repeats > 2
+    assert_agrees(estimate(overflow, method="reversal", relative_error=0.003, rng=1), exact(overflow))
