@@ -5,7 +5,7 @@ from functools import partial
 import pytest
 from support import assert_agrees
 
-from rareq import Network, Overflow, estimate, exact, loss_probability, mean_time_to_overflow, tandem
+from rareq import Network, Overflow, estimate, exact, loss_probability, mean_time_to_overflow, parallel, tandem
 from rareq.engine.jackson import reversal, ticks
 from rareq.methods import Reversal
 from rareq.run.options import Options
@@ -49,7 +49,7 @@ def test_a_tick_of_an_idle_server_is_no_move(question, model, method, monkeypatc
 @pytest.mark.parametrize("overflow", [QUESTIONS[0][1], QUESTIONS[1][1]])
 @pytest.mark.parametrize("most_servers", [0, 3])
 def test_pauses_change_no_walk(overflow, most_servers, monkeypatch):
-    monkeypatch.setattr(reversal, "WALK_VARIANCE", 300)
+    monkeypatch.setattr(reversal, "MANY_MEMBERS", 2)
     monkeypatch.setattr(ticks, "MAX_SERVERS", most_servers)
     with Run(Options.of(rng=1)) as run:
         job, seed = Reversal().prepare(overflow, run), run.next_seed()
@@ -74,8 +74,18 @@ def test_light_members_are_drawn_independently(level, monkeypatch):
 
 
 @pytest.mark.parametrize("overflow", [Overflow(network(), 9), Overflow(tandem(1, [2, 1.8, 2]), 9, nodes=[0, 1])])
-def test_several_walks_from_each_entry(overflow, monkeypatch):
+def test_several_walks_from_each_entry_and_its_control_variate(overflow, monkeypatch):
+    monkeypatch.setattr(reversal, "MANY_MEMBERS", 2)
     monkeypatch.setattr(reversal, "WALK_VARIANCE", 300)
     with Run(Options.of(rng=1)) as run:
-        assert Reversal().prepare(overflow, run).tables.walk.repeats > 2
+        walk = Reversal().prepare(overflow, run).tables.walk
+    assert walk.repeats > 2
+    assert walk.leaving_slope > 0
     assert_agrees(estimate(overflow, method="reversal", relative_error=0.003, rng=1), exact(overflow))
+
+
+def test_the_entry_control_variate_lowers_the_variance(monkeypatch):
+    overflow = Overflow(parallel([0.5] * 40, [1] * 40), 150)
+    controlled = estimate(overflow, method="reversal", cycles=4_000, rng=1)
+    monkeypatch.setattr(reversal, "_with_entry_control", lambda entries, paths: paths)
+    assert controlled.relative_error < 0.8 * estimate(overflow, method="reversal", cycles=4_000, rng=1).relative_error

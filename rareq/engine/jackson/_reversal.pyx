@@ -10,7 +10,7 @@ same mean, and the exact one gives no variance.
 
 Where it pays the network is uniformized, and the x_n are its states at the ticks. Only the moves that touch a watched
 node can then change h or its expected change, so the others are made without a look at the estimator. Where those
-walks are also short, a cycle is the mean of several from one entry.
+walks are also short, a cycle is the mean of several from one entry, less a control variate for that entry.
 """
 
 import numpy as np
@@ -106,6 +106,7 @@ cdef class Backward:
     cdef ReversedPath outset  # The uniformized walk as it left its entry ...
     cdef int64_t repeats, repeats_left  # ... from which so many are made ...
     cdef double repeats_sum  # ... with these results so far.
+    cdef double leaving_slope, mean_leaving
     cdef ReversedPath walks[WALKS]
     cdef Stream stream
     cdef Sums sums
@@ -131,6 +132,7 @@ cdef class Backward:
         self.in_level = <const uint8_t *>address(tables.walk.in_level)
         self.loss_values = <const double *>address(tables.walk.loss_values)
         self.entries, self.repeats = open_entries(tables), tables.walk.repeats
+        self.leaving_slope, self.mean_leaving = tables.walk.leaving_slope, tables.walk.mean_leaving
 
         self.memory = []
         for k in range(WALKS):
@@ -218,6 +220,7 @@ cdef class Backward:
         self.repeats_left -= 1
         if not self.repeats_left:
             walk.ruin_probability = self.repeats_sum / <double>self.repeats
+            walk.ruin_probability -= self.leaving_slope * (self.outset.crossing.first - self.mean_leaving)
             return False
         walk[0] = self.outset
         self.place_customers(walk, walk.transition.source)

@@ -18,7 +18,7 @@ from rareq.engine.lanes import builds
 from rareq.engine.lanes.tables import FEW_MOVES, Kernel, LaneTables, lane_tables
 from rareq.model.cycle import Cycle, OverflowSet
 from rareq.model.moves import Moves
-from rareq.theory.entries import CONDITIONAL_COST, Entries, LightMembers
+from rareq.theory.entries import CONDITIONAL_COST, MANY_MEMBERS, Entries, LightMembers
 
 CONTROL_ROW = np.dtype([("ruin_probability", "f8"), ("fall", "f8"), ("rise", "f8"), ("roulette_count", "f8")])
 ROULETTE_SPACING = math.log(8)
@@ -35,9 +35,11 @@ JUDGING_SECONDS = 1e-8
 """The nominal cost of following a uniformized move in the estimator."""
 DRAW_SECONDS = 3e-9
 """The nominal cost of drawing a light member's count."""
-WALK_VARIANCE = 6
-"""Walks from one entry vary about this many times as much as the entries' means do. It is a typical figure: meshes and
-parallel queues of 30 to 300 nodes give 2 to 15, and the time to an error depends little on it."""
+WALK_VARIANCE = 25
+"""Walks from one entry vary about this many times as much as their means do, given `_with_entry_control`. Meshes and
+parallel queues of 30 to 300 nodes give 12 to 100, and the time to an error depends little on the figure."""
+MOST_REPEATS = 6
+"""More walks from one entry would gain little, and slow the runs that stop at the fewest cycles."""
 
 
 class ForwardMeasure(enum.IntEnum):
@@ -61,6 +63,8 @@ class PathTables(NamedTuple):
     backward_clocks: Clocks | None
     forward_clocks: Clocks | None
     repeats: int = 1  # The uniformized walks backward from each entry.
+    leaving_slope: float = 0.0  # Their mean result is lowered by this times the entry's excess over ...
+    mean_leaving: float = 0.0  # ... the mean rate at which customers leave the target.
 
     @property
     def move_seconds(self) -> float:
@@ -111,6 +115,7 @@ def backward_job(entries: Entries, horizon: float, late_share: float) -> Job:
     conditional = len(entries.members) - (len(light.chances) if light else 0)
     if isinstance(walk, PathTables):
         walk = walk._replace(repeats=_repeats(entries, light, walk, control_variates[0]))
+        walk = _with_entry_control(entries, walk) if walk.repeats > 1 else walk
     tables = ReversalTables(
         walk=walk,
         horizon=horizon,
@@ -200,16 +205,39 @@ def _paths(entries: Entries) -> PathTables:
 def _repeats(entries: Entries, light: LightMembers | None, paths: PathTables, control_variate: np.ndarray) -> int:
     """Return the walks from each entry that give the least variance for their cost, as in two-stage sampling.
 
-    Only walks from a shared level can be much cheaper than their entry. The target's count changes about three times
-    for each step down to the roulette's first threshold.
+    Only walks from a level that many nodes share can be much cheaper than their entry. The target's count changes
+    about three times for each step down to the roulette's first threshold.
     """
-    if entries.convolution is None or paths.backward_clocks is None:
+    if len(entries.members) < MANY_MEMBERS or paths.backward_clocks is None:
         return 1
     flows, light_count = entries.flows, len(light.chances) if light else 0
     draws = CONDITIONAL_COST * (len(entries.members) - light_count) + (light.tries * light_count if light else 0)
     changes = 3 * np.count_nonzero(control_variate["roulette_count"][:-1] == 0)
     moves = changes * flows.flow.sum() / (2 * flows.flow[entries.transitions].sum())
-    return max(round(math.sqrt(WALK_VARIANCE * draws * DRAW_SECONDS / (moves * paths.move_seconds))), 1)
+    best = math.sqrt(WALK_VARIANCE * draws * DRAW_SECONDS / (moves * paths.move_seconds))
+    return min(max(round(best), 1), MOST_REPEATS)
+
+
+def _with_entry_control(entries: Entries, paths: PathTables) -> PathTables:
+    """Add a control variate for the entry, whose share of the variance repeated walks cannot lower.
+
+    A short walk depends on its entry mostly through the rate at which customers leave the target. With
+    r = G(level - 1) / G(level - 2), its mean is exactly the rate of joining over r, so any slope is unbiased. In a
+    birth-death chain, an excess that fades as exp(-g t) raises the ruin probability by (1 - r) (r - s) / g times
+    itself, where s is the mean of exp(-g t) at the time t of the first return to the level.
+    """
+    profile, stations = entries.log_profiles[0], paths.backward.stations
+    if len(profile) < 2 or profile[-1] >= profile[-2]:
+        return paths
+    ratio, joining = math.exp(profile[-1] - profile[-2]), float(entries.flows.flow[entries.transitions].sum())
+    # Rates are in units of `joining`. A node is taken to forget how busy it is as fast as it can serve.
+    rates = stations["rate"] / joining
+    leaving = rates * paths.shares[0, :, 0]
+    fading = float(np.average(rates * stations["servers"], weights=(leaving / leaving.max()) ** 2))
+    root = math.hypot(1 - ratio + ratio * fading, 2 * ratio * math.sqrt(fading))
+    returning = 2 * ratio / (1 + ratio + ratio * fading + root)
+    slope = (1 - ratio) * (ratio - returning) / (fading * joining)
+    return paths._replace(leaving_slope=slope, mean_leaving=joining / ratio)
 
 
 def _lanes(entries: Entries) -> LaneTables | None:
