@@ -9,20 +9,22 @@ roulette, and is 0 once the walk is killed. The control variate h approximates t
 same mean, and the exact one gives no variance.
 
 Where it pays the network is uniformized, and the x_n are its states at the ticks. Only the moves that touch a watched
-node can then change h or its expected change, so the others are made without a look at the estimator.
+node can then change h or its expected change, so the others are made without a look at the estimator. Where those
+walks are also short, a cycle is the mean of several from one entry, less a control variate for that entry.
 """
 
 import numpy as np
 
 cimport cython
-from libc.stdint cimport int64_t, uint8_t
+from libc.stdint cimport int32_t, int64_t, uint8_t
+from libc.string cimport memcpy
 
 from rareq.engine.jackson.entry cimport EntryTransition, Entries, ControlRow, Span, draw_entry, open_entries
 from rareq.engine.memory cimport address
 from rareq.engine.jackson.sparse cimport (
     Cell, Hop, Path, Routes, Shares, begin, draw_hop, fill_outside, make_hop, open_routes
 )
-from rareq.engine.jackson.ticks cimport Clocks, Flow, Room, Tick, make_tick, open_clocks
+from rareq.engine.jackson.ticks cimport Clock, Clocks, Room, Tick, draw_clock, make_tick, open_clocks
 from rareq.engine.stream cimport Stream, next_bits, open_stream
 from rareq.engine.sums cimport Sums, accumulate, as_tally
 
@@ -50,22 +52,37 @@ cdef enum Stage:
     FORWARD
 
 
-cdef struct Note:  # A uniformized move that the estimator must see.
-    const Flow *flow
-    int64_t at_source, at_destination  # The counts before it.
-    int64_t progress  # The batch's ticks up to and with this one, times 2 ** 32, plus its moves.
+# Which clocks tick does not depend on the counts, so they are drawn ahead. Those after a run's end have had no say in
+# it, and serve the next.
+cdef struct Supply:
+    Clocks clocks
+    Clock drawn[LONGEST_BATCH]
+    int64_t left  # The last so many are unused.
+
+
+cdef inline const Clock *next_clock(const Supply *supply) noexcept nogil:
+    return &supply.drawn[LONGEST_BATCH - supply.left]
+
+
+# A uniformized move that the estimator must see. The counts lie apart, as GCC would store a pair slowly, as a vector.
+cdef struct Note:
+    int64_t at_source  # The counts are those before it.
+    const Clock *clock  # In the supply.
+    int64_t at_destination
+    int32_t moves  # The batch's, up to and with this one.
 
 
 cdef struct ReversedPath:
     Path path
-    const Clocks *clocks
+    Supply *supply
     Stage stage
     Hop hop  # The move that is being made.
     const EntryTransition *transition
-    int64_t *entry  # The counts that `draw_entry` gave.
+    int64_t *entry  # The counts that `draw_entry` gave, which leave out the entering customer.
     const ControlRow *control_variate
     const uint8_t *in_level  # For each node: 1 if it belongs to the target.
-    int64_t held, level, population, roulette_count  # `held` is the target's count.
+    int64_t held, level, population  # `held` is the target's count.
+    double roulette_count
     double weight, time  # The time is a sum of mean holding times.
     double ruin_probability  # The estimator's sum so far.
     double measured  # The losses of the forward run so far.
@@ -78,11 +95,18 @@ cdef class Backward:
     """The `Loop` that runs `ReversalTables` whose `walk` is `PathTables`."""
 
     cdef Routes backward, forward
-    cdef Clocks backward_clocks, forward_clocks
+    cdef Supply backward_supply, forward_supply
     cdef Note notes[LONGEST_BATCH + 1]
     cdef uint8_t *watched  # For each node: 1 if it is the outside, or a reversed move from it leaves or joins ...
     cdef const Shares *watched_shares  # ... the target that has these shares.
+    cdef int64_t *watched_nodes  # The same nodes as a list.
+    cdef Py_ssize_t watched_count
+    cdef Shares *server_crossing  # For each node: the rates at which one server does so.
     cdef Entries entries
+    cdef ReversedPath outset  # The uniformized walk as it left its entry ...
+    cdef int64_t repeats, repeats_left  # ... from which so many are made ...
+    cdef double repeats_sum  # ... with these results so far.
+    cdef double leaving_slope, mean_leaving
     cdef ReversedPath walks[WALKS]
     cdef Stream stream
     cdef Sums sums
@@ -100,14 +124,15 @@ cdef class Backward:
         self.tables, self.cycles, self.stream = tables, cycles, open_stream(seed)
         self.forward_measure, self.horizon = tables.walk.forward_measure, tables.horizon
         self.backward, self.forward = open_routes(tables.walk.backward), open_routes(tables.walk.forward)
-        self.backward_clocks = open_clocks(tables.walk.backward_clocks)
-        self.forward_clocks = open_clocks(tables.walk.forward_clocks)
+        self.backward_supply.clocks = open_clocks(tables.walk.backward_clocks)
+        self.forward_supply.clocks = open_clocks(tables.walk.forward_clocks)
         self.targets = <const Span *>address(tables.targets)
         self.control_variates = <const ControlRow *>address(tables.control_variates)
         self.shares = <const Shares *>address(tables.walk.shares)
         self.in_level = <const uint8_t *>address(tables.walk.in_level)
         self.loss_values = <const double *>address(tables.walk.loss_values)
-        self.entries = open_entries(tables)
+        self.entries, self.repeats = open_entries(tables), tables.walk.repeats
+        self.leaving_slope, self.mean_leaving = tables.walk.leaving_slope, tables.walk.mean_leaving
 
         self.memory = []
         for k in range(WALKS):
@@ -116,12 +141,15 @@ cdef class Backward:
             self.walks[k].path.counts = <int64_t *>address(counts)
             self.walks[k].path.tree = <Cell *>address(tree)
             self.walks[k].entry = <int64_t *>address(self.memory[k][2])
-        self.memory.append(np.ones(self.backward.outside + 1, np.uint8))
-        self.watched = <uint8_t *>address(self.memory[WALKS])
+        size = len(counts)
+        watched, watched_nodes, crossing = np.zeros(size, np.uint8), np.zeros(size, np.int64), np.zeros((size, 2))
+        self.memory.append((watched, watched_nodes, crossing))
+        self.server_crossing = <Shares *>address(crossing)
+        self.watched, self.watched_nodes = <uint8_t *>address(watched), <int64_t *>address(watched_nodes)
 
     def advance(self, int64_t moves):
         with nogil:
-            if self.backward_clocks.slots:
+            if self.backward_supply.clocks.slots:
                 self.run_uniformized(moves)
             else:
                 self.run_trees(moves)
@@ -158,16 +186,15 @@ cdef class Backward:
 
     cdef void run_uniformized(self, int64_t moves) noexcept nogil:
         cdef ReversedPath *walk = &self.walks[0]
-        cdef int64_t batch, before
+        cdef int64_t before
         while moves > 0 and self.finished < self.cycles:
             if walk.stage == IDLE:
                 self.start(walk, &self.stream)
+                self.outset, self.repeats_left, self.repeats_sum = walk[0], self.repeats, 0
                 moves -= self.backward.outside
                 continue
-            batch = min(FIRST_BATCH + walk.ticks, USUAL_BATCH + walk.ticks // 8, LONGEST_BATCH)
-            walk.ticks += batch
             before = self.moves
-            if not self.follow_notes(walk, self.make_ticks(walk, batch)):
+            if not self.follow_notes(walk, self.run_batch(walk)) and not self.repeat(walk):
                 self.end_run(walk)
             moves -= self.moves - before + 1
 
@@ -185,20 +212,44 @@ cdef class Backward:
             walk.ruin_probability = 1
             self.end_run(walk)
 
+    cdef inline bint repeat(self, ReversedPath *walk) noexcept nogil:
+        """Walk again from the same entry, or give the walk the mean result of all and return False."""
+        if walk.stage == FORWARD:
+            return False
+        self.repeats_sum += walk.ruin_probability
+        self.repeats_left -= 1
+        if not self.repeats_left:
+            walk.ruin_probability = self.repeats_sum / <double>self.repeats
+            walk.ruin_probability -= self.leaving_slope * (self.outset.crossing.first - self.mean_leaving)
+            return False
+        walk[0] = self.outset
+        self.place_customers(walk, walk.transition.source)
+        return True
+
+    cdef inline void place_customers(self, ReversedPath *walk, Py_ssize_t holder) noexcept nogil:
+        """Set the counts to the entry's, with the entering customer at `holder` unless that is outside or full."""
+        cdef int64_t *counts = walk.path.counts
+        memcpy(counts, walk.entry, self.backward.outside * sizeof(int64_t))
+        counts[holder] += counts[holder] < walk.path.routes.stations[holder].capacity
+        fill_outside(&walk.path)
+
     cdef inline void set_out(self, ReversedPath *walk, Stage stage, Py_ssize_t holder) noexcept nogil:
-        """Begin a run from the entry, with the entering customer at `holder` unless that is outside or full."""
+        """Begin a run from the entry."""
         cdef Py_ssize_t node
         cdef int64_t *counts = walk.path.counts
         cdef const Routes *routes = &self.backward if stage == BACKWARD else &self.forward
         cdef int64_t population = 0, held = 0
         walk.stage, walk.path.routes, walk.weight, walk.time = stage, routes, 1, 0
-        for node in range(routes.outside):
-            counts[node] = min(walk.entry[node] + (node == holder), routes.stations[node].capacity)
-            population += counts[node]
-            held += counts[node] * walk.in_level[node]
+        self.place_customers(walk, holder)
+        if self.entries.member_count == routes.outside and stage == BACKWARD:
+            population = held = self.entries.shared
+        else:
+            for node in range(routes.outside):
+                population += counts[node]
+                held += counts[node] * walk.in_level[node]
         walk.population, walk.held, walk.roulette_count, walk.ticks = population, held, 0, 0
-        if self.backward_clocks.slots:
-            walk.clocks = &self.backward_clocks if stage == BACKWARD else &self.forward_clocks
+        if self.backward_supply.clocks.slots:
+            walk.supply = &self.backward_supply if stage == BACKWARD else &self.forward_supply
             self.watch(walk)
         else:
             begin(&walk.path)
@@ -206,69 +257,85 @@ cdef class Backward:
     cdef inline void watch(self, ReversedPath *walk) noexcept nogil:
         cdef const Shares *shares = walk.path.shares
         cdef Shares crossing = Shares(0, 0)
-        cdef Py_ssize_t node
-        fill_outside(&walk.path)
-        for node in range(self.backward.outside + 1):
-            self.add_servers(&crossing, shares, node, min(walk.path.counts[node], walk.clocks.rooms[node].servers))
-        walk.crossing = crossing
+        cdef Py_ssize_t node, k, count = 0
+        cdef double rate
         if shares != self.watched_shares:
-            self.watched_shares = shares
-            for node in range(self.backward.outside):
-                self.watched[node] = shares[node].first + shares[node].second > 0
+            for node in range(self.backward.outside + 1):
+                rate = self.backward.stations[node].rate
+                self.server_crossing[node] = Shares(rate * shares[node].first, rate * shares[node].second)
+                self.watched[node] = (shares[node].first + shares[node].second > 0) | (node == self.backward.outside)
+                self.watched_nodes[count] = node
+                count += self.watched[node]
+            self.watched_shares, self.watched_count = shares, count
+        for k in range(self.watched_count):
+            node = self.watched_nodes[k]
+            self.add_servers(&crossing, node, min(walk.path.counts[node], self.backward.stations[node].servers))
+        walk.crossing = crossing
 
-    cdef inline void add_servers(
-        self, Shares *crossing, const Shares *shares, Py_ssize_t node, int64_t servers
-    ) noexcept nogil:
-        cdef double rate = self.backward.stations[node].rate * <double>servers
-        crossing.first += rate * shares[node].first
-        crossing.second += rate * shares[node].second
+    cdef inline void add_servers(self, Shares *crossing, Py_ssize_t node, int64_t servers) noexcept nogil:
+        crossing.first += self.server_crossing[node].first * <double>servers
+        crossing.second += self.server_crossing[node].second * <double>servers
 
-    cdef Note *make_ticks(self, ReversedPath *walk, int64_t batch) noexcept nogil:
-        """Make a batch of ticks without a branch. Return the last note, which holds only the batch's progress."""
-        cdef Clocks clocks = walk.clocks[0]
+    cdef void draw_clocks(self, Supply *supply) noexcept nogil:
+        cdef Clocks clocks = supply.clocks  # Local copies can stay in registers.
         cdef Stream stream = self.stream
-        cdef int64_t *counts = walk.path.counts
+        cdef Py_ssize_t k
+        for k in range(LONGEST_BATCH):
+            draw_clock(&clocks, &supply.drawn[k], &stream)
+        self.stream, supply.left = stream, LONGEST_BATCH
+
+    cdef Note *run_batch(self, ReversedPath *walk) noexcept nogil:
+        """Make a batch of ticks without a branch. Return the last note, which holds only the batch's progress."""
+        if not walk.supply.left:
+            self.draw_clocks(walk.supply)
+        cdef int64_t batch = min(FIRST_BATCH + walk.ticks, USUAL_BATCH + walk.ticks // 8, walk.supply.left)
+        walk.ticks += batch
+        if self.entries.member_count and walk.stage == BACKWARD:  # No node has a level of its own.
+            return self.make_ticks(walk.supply, walk.path.counts, batch, False)
+        return self.make_ticks(walk.supply, walk.path.counts, batch, True)
+
+    cdef inline Note *make_ticks(self, Supply *supply, int64_t *counts, int64_t batch, bint may_fill) noexcept nogil:
+        cdef Clocks clocks = supply.clocks
+        cdef const Clock *drawn = next_clock(supply)
         cdef const uint8_t *watched = self.watched
         cdef Note *note = self.notes
-        cdef int64_t progress = 0, end = batch << 32
+        cdef int32_t moves = 0
+        cdef Py_ssize_t k
         cdef Tick tick
-        while progress < end:
-            tick = make_tick(&clocks, counts, &stream)
-            progress += (<int64_t>1 << 32) + tick.is_move
-            note[0] = Note(tick.flow, tick.at_source, tick.at_destination, progress)
-            note += tick.is_move & (tick.is_full | watched[tick.flow.source] | watched[tick.flow.destination])
-        note.progress = progress
-        self.stream = stream
+        for k in range(batch):
+            tick = make_tick(&clocks, &drawn[k], counts, may_fill)
+            moves += <int32_t>tick.is_move
+            note[0] = Note(tick.at_source, &drawn[k], tick.at_destination, moves)
+            note += tick.is_move & (tick.is_full | watched[tick.source] | watched[tick.destination])
+        note.clock, note.moves = &drawn[batch - 1], moves
         return note
 
     cdef bint follow_notes(self, ReversedPath *stored, const Note *last) noexcept nogil:
         """Bring the estimator up to the end of a batch. Return False, at that note, if the run ends."""
         cdef ReversedPath walk = stored[0]
         cdef const Note *note = self.notes
-        cdef const Room *rooms = walk.clocks.rooms
-        cdef int64_t ticks = 0
+        cdef const Room *rooms = walk.supply.clocks.rooms
+        cdef const Clock *passed = next_clock(walk.supply)
+        cdef double interval = walk.supply.clocks.interval
         cdef bint is_full, going
         cdef Hop hop
         while True:
-            self.wait(&walk, walk.crossing, <double>((note.progress >> 32) - ticks) * walk.clocks.interval)
-            ticks = note.progress >> 32
+            self.wait(&walk, walk.crossing, <double>(note.clock + 1 - passed) * interval)
+            passed = note.clock + 1
             if note == last:
                 going = walk.time <= self.horizon or self.goes_on(&walk, False, &self.stream)
                 break
-            hop = Hop(note.flow.source, note.flow.destination)
+            hop = Hop(note.clock.flow.source, note.clock.flow.destination)
             is_full = note.at_destination >= rooms[hop.destination].capacity
-            self.count(&walk, hop, (walk.stage == BACKWARD) | (not is_full))
-            self.add_servers(
-                &walk.crossing, walk.path.shares, hop.source, -<int64_t>(note.at_source <= rooms[hop.source].servers)
-            )
-            self.add_servers(
-                &walk.crossing, walk.path.shares, hop.destination, note.at_destination < rooms[hop.destination].servers
-            )
+            self.count(&walk, hop, not is_full or walk.stage == BACKWARD)
+            self.add_servers(&walk.crossing, hop.source, -<int64_t>(note.at_source <= rooms[hop.source].servers))
+            self.add_servers(&walk.crossing, hop.destination, note.at_destination < rooms[hop.destination].servers)
             going = self.goes_on(&walk, is_full, &self.stream)
             if not going:
                 break
             note += 1
-        self.moves += note.progress & 0x7FFFFFFF
+        self.moves += note.moves
+        walk.supply.left -= passed - next_clock(walk.supply)
         stored[0] = walk
         return going
 
@@ -283,11 +350,13 @@ cdef class Backward:
             walk.ruin_probability += walk.weight * time * (crossing.first * row.fall + crossing.second * row.rise)
         walk.time += time
 
-    cdef inline void count(self, ReversedPath *walk, Hop hop, int64_t admitted) noexcept nogil:
+    cdef inline void count(self, ReversedPath *walk, Hop hop, bint admitted) noexcept nogil:
         cdef Py_ssize_t outside = self.backward.outside
-        walk.population += (admitted & (hop.destination != outside)) - (hop.source != outside)
-        walk.held += (admitted & walk.in_level[hop.destination]) - walk.in_level[hop.source]
+        walk.population += <int64_t>(hop.source == outside) - <int64_t>(hop.destination == outside)
+        walk.held += walk.in_level[hop.destination] - walk.in_level[hop.source]
         if not admitted:
+            walk.population -= 1
+            walk.held -= walk.in_level[hop.destination]
             walk.measured += walk.weight * self.loss_values[hop.destination]
 
     cdef inline bint goes_on(self, ReversedPath *walk, bint is_at_own_level, Stream *stream) noexcept nogil:
