@@ -98,10 +98,11 @@ def admits_jointly(model: Model) -> bool:
 
 
 def upstream_of(model: Model, phase: int, nodes: Flags) -> Flags:
-    """Mark these nodes, and all whose state can affect theirs."""
+    """Mark these nodes, and all whose state can affect theirs. There may be several rows of them."""
     if admits_jointly(model):
         return np.ones_like(nodes)
-    return reachable(links(model, phase)[1].T | blocking_links(model), nodes)
+    edges = np.ascontiguousarray(links(model, phase)[1].T | blocking_links(model))
+    return np.array([reachable(edges, row) for row in np.atleast_2d(nodes)]).reshape(nodes.shape)
 
 
 def impatient_nodes(model: Model) -> Flags:

@@ -6,7 +6,8 @@ arrive in time: with z = exp(theta), the routing matrix P and the time s that is
     dz_k / ds = r_k ((P z)_k - z_k),
 
 where r_k is the rate at which a surplus at node k passes on: its throughput over the variance of its count, both under
-the tilt. The value is exact for a Jackson network while the counts keep their tilted laws.
+the tilt. The value is exact for a Jackson network while the counts keep their tilted laws. Where a node upstream
+cannot keep up with the tilt, the way begins with a backlog there, which counts in full throughout.
 """
 
 import math
@@ -21,6 +22,11 @@ LEFT = np.array([1, 0.88, 0.76, 0.65, 0.55, 0.46, 0.38, 0.3, 0.23, 0.17, 0.12, 0
 """The part of the climb that is left where each stage begins. The time left matters most toward the end."""
 STARTED = np.linspace(0, 1, 7)[1:]
 """So many more stages share the part of the climb in which ever more servers are busy."""
+NEAR_CAP, RUSHED, WORTH_GATHERING = 0.7, 0.9, 2
+"""A backlog gathers upstream where a customer counts for this part of the most that it can, or where rushes lower the
+way's theta by the second factor. It is given a stage only if it raises log g by the third figure."""
+EARLY = 0.8
+"""That stage ends at this part of the likeliest backlog, or of the room for it, so that smaller ones are tried too."""
 IMPOSSIBLE_THETA = 1.0
 """For a node that theory cannot fill. It only sets a scale, as pilot runs learn the rest."""
 
@@ -56,6 +62,25 @@ class Climbs(NamedTuple):
         offsets, thetas = self.offsets * factors[:, None], self.thetas * factors[:, None, None]
         return self._replace(offsets=offsets, thetas=thetas, costs=self.costs * factors)
 
+    def after_gathering(self, filling: Filling, may_gather: Flags) -> tuple["Climbs", Floats]:
+        """Return the climbs with a stage in front in which backlogs gather upstream, and the log g at which it ends.
+
+        If no way needs one, they are left as they are, and that is -inf.
+        """
+        first, caps = self.thetas[:, 0], filling.caps
+        is_full = _backlogged(filling, self.leaders, first, self.costs)
+        if not (may_gather := may_gather & is_full.any(axis=1)).any():
+            return self, np.full(len(first), -math.inf)
+        excess = [(filling.visits[:, nodes] * np.expm1(caps[nodes])).max(axis=1, initial=0) for nodes in is_full]
+        climbs = self._replace(
+            edges=np.hstack([self.edges[:, :1], self.edges]),
+            offsets=np.hstack([self.offsets[:, :1], self.offsets]),
+            thetas=np.hstack([np.minimum(first, np.log1p(excess))[:, None], self.thetas]),
+        )
+        most = is_full @ (caps * filling.room)
+        ends = EARLY * np.minimum(filling.gathered[self.leaders] * self.costs, EARLY * most) - 1
+        return climbs, np.where(may_gather, ends, -math.inf)
+
 
 def climbs_of(filling: Filling, ways: Ways, most_stages: float) -> Climbs:
     """Return the climbs, in no more than about so many stages. In the last, past the level, g is flat."""
@@ -83,8 +108,10 @@ def climbs_of(filling: Filling, ways: Ways, most_stages: float) -> Climbs:
         )
     durations = widths / filling.speeds[leaders, None] / np.maximum(shares, 0.1)
     thetas = _carried_upstream(filling, members, least, durations)
-    centres = np.where(members[:, None], centres, filling.counts(thetas / 2))
     rises = (slopes * widths).cumsum(axis=1)
+    if (is_full := _backlogged(filling, leaders, thetas[:, 0], rises[:, -1]) & ~members).any():
+        thetas = _carried_upstream(filling, members, np.maximum(least, (is_full * filling.caps)[:, None]), durations)
+    centres = np.where(members[:, None], centres, filling.counts(thetas / 2))
     offsets = rises - slopes * widths / 2 - (thetas * centres).sum(axis=-1)
     return Climbs(
         edges,
@@ -94,6 +121,15 @@ def climbs_of(filling: Filling, ways: Ways, most_stages: float) -> Climbs:
         np.where(_is_possible(filling)[leaders], rises[:, -1], rises[:, -1] + 100),
         durations.sum(axis=1),
     )
+
+
+def _backlogged(filling: Filling, leaders: Ints, thetas: Floats, costs: Floats) -> Flags:
+    """Mark, for each way, the nodes upstream at which a backlog gathers first, by the thetas of its first stage."""
+    own, caps = filling.own[leaders, None], filling.caps
+    timeless = np.log1p(np.expm1(own) * filling.visits.T[leaders])
+    thetas = np.where(own < RUSHED * filling.unrushed[leaders, None], timeless, thetas)
+    is_full = (thetas > NEAR_CAP * caps) & (caps > 0) & (caps < own)
+    return is_full & (filling.gathered[leaders] * costs > WORTH_GATHERING)[:, None] if is_full.any() else is_full
 
 
 def _is_possible(filling: Filling) -> Flags:

@@ -3,11 +3,15 @@
 Arrivals make E g grow, and a busy server makes it shrink. With the switching rates, these drifts form a matrix over the
 phases, whose Perron root is the rate of growth. A node fills most cheaply at its *own* theta, the positive one at which
 that root is 0. A customer elsewhere then counts by its chance of coming to the node (Parekh and Walrand 1989).
+
+It never counts for more than the own theta of the node that it is at, as a backlog there costs no more. Such a node
+then passes its backlog on in a rush. If its times vary more than the arrivals do, or it has outages, that fills the
+next node more cheaply than arrivals could (Chang and Zajic 1995; Ganesh and Anantharam 1996).
 """
 
 import math
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -26,6 +30,10 @@ FLATTEST, STEEPEST = 1e-7, 80.0
 """The bracket for theta. It leaves out the trivial root at 0."""
 MOST_PHASES = 48
 """With more, eigenvalues would take seconds, and the drifts are averaged over the phases instead."""
+SPARE = 0.25
+"""A node has servers to spare if those that are usually idle can hold this share of the level."""
+CHEAPER = 0.98
+"""Rushes are left out unless they lower some node's theta by this factor."""
 
 
 class Filling:
@@ -34,6 +42,7 @@ class Filling:
     def __init__(self, model: Model, cycle: Cycle, levels: Floats, check: Callable[[], None]) -> None:
         self.model, self.check, self.is_pooled = model, check, joins_shortest(model)
         self.traffic = traffic = Traffic.of(model, cycle.phase)
+        self.levels = np.minimum(levels, cycle.capacity + 1)
         networks, self.law = phases_of(model), phase_law(model, cycle.phase)
         self.arrivals, self.services = networks[0].arrivals, networks[0].services
         self._visited = np.flatnonzero(visited_phases(model, cycle.phase))
@@ -53,6 +62,14 @@ class Filling:
         self.passages = np.linalg.inv(np.eye(model.size) - traffic.routing)
         self.holdups = Holdups(model, traffic)
         self.visits = np.clip(self.passages / self.passages.diagonal(), 0, 1)
+        # Each node's theta: `FLATTEST` if it is overloaded, and `STEEPEST` if it cannot fill.
+        self.own = self.unrushed = self._root(self._arriving_growth)
+        self._rushing: Callable[[Floats], Floats] | None = None
+        for _ in range(2):  # A rush may itself gather by a rush.
+            rushing = partial(self._rushing_growth, self.own)
+            if traffic.routing.any() and (rushing(CHEAPER * self.own) > 0)[self.own > 2 * FLATTEST].any():
+                self._rushing = rushing
+                self.own = np.minimum(self.own, self._root(self._growth))
 
     def working(self, counts: Floats, nodes: Ints | slice = slice(None)) -> Floats:
         """Return how many servers' work is done at nodes that hold so many."""
@@ -115,9 +132,43 @@ class Filling:
         rates = switching_of(self.model)[np.ix_(self._visited, self._visited)]
         return rates + (drifts[..., self._visited] - rates.sum(axis=1))[..., None] * np.eye(len(rates))
 
+    def _root(self, growth: Callable[[Floats], Floats]) -> Floats:
+        return bisected(lambda thetas: growth(thetas) > 0, self.model.size)
+
     def _growth(self, thetas: Floats) -> Floats:
+        """Return how fast E g grows, when each node alone fills at its theta in the cheaper way."""
+        arriving = self._arriving_growth(thetas)
+        return np.maximum(arriving, self._rushing(thetas)) if self._rushing else arriving
+
+    def _arriving_growth(self, thetas: Floats) -> Floats:
+        return self._perron_roots(np.add(*self._own_drifts(thetas)))
+
+    def _rushing_growth(self, own: Floats, thetas: Floats) -> Floats:
+        """Return the growth if no customer counts for more than its node's `own`, and those nodes stay busy.
+
+        A node with servers to spare gathers a Poisson count, and passes it on no more abruptly than exponential ones.
+        """
+        routing, poisson = self.traffic.routing, np.log(self.busy / self.offered) + FLATTEST
+        is_ample = (self.servers - self.offered > SPARE * self.levels) & (poisson < own) | (self.busy < self.servers)
+        own = np.where(is_ample, poisson, own)
+        most = np.expm1(np.where(self.traffic.is_blocked, STEEPEST, own * (own > 2 * FLATTEST)))
+        excess = np.minimum(self.visits.T * np.expm1(thetas)[:, None], most)  # z - 1, by the node that fills
+        np.fill_diagonal(excess, np.expm1(thetas))
+        for node in self.downstream_first.tolist():
+            onward, kept = np.flatnonzero(routing[node]), excess[node, node]
+            excess[:, node] = np.minimum(excess[:, onward] @ routing[node, onward], most[node])
+            excess[node, node] = kept
+        each = np.log1p(excess)
+        served = np.minimum(self._working_under(each, own), self.servers)
+        np.fill_diagonal(served, self.busy * self.holdups.speeds(thetas))
+        falls = each - np.log1p(excess @ routing.T)
+        tilts, exponential = self.service_tilts(falls), -np.expm1(-falls)[:, None] * self._speeds
+        tilts = np.where(is_ample & (tilts < 0), np.maximum(tilts, exponential), tilts)
+        arriving = self.arrival_drifts(each[:, self.entries]).sum(axis=-1)
+        return self._perron_roots(arriving - (tilts * served[:, None]).sum(axis=-1))
+
+    def _perron_roots(self, drifts: Floats) -> Floats:
         self.check()
-        drifts = np.add(*self._own_drifts(thetas))
         if not 1 < len(self._visited) <= MOST_PHASES:
             return drifts @ self.law
         return np.linalg.eigvals(self._matrices(drifts)).real.max(axis=-1)
@@ -130,11 +181,6 @@ class Filling:
             chosen = np.take_along_axis(vectors, values.real.argmax(axis=-1)[..., None, None], axis=-1)
             factors[..., self._visited] = np.maximum(np.abs(chosen[..., 0]), 1e-14)
         return np.log(factors / (factors @ self.law)[..., None])
-
-    @cached_property
-    def own(self) -> Floats:
-        """Each node's theta: `FLATTEST` if it is overloaded, and `STEEPEST` if it cannot fill."""
-        return bisected(lambda thetas: self._growth(thetas) > 0, self.model.size)
 
     @cached_property
     def caps(self) -> Floats:
@@ -152,6 +198,16 @@ class Filling:
         slopes = (self._growth(1.05 * self.own) - self._growth(0.95 * self.own)) / (0.1 * self.own)
         return np.maximum(slopes, 1e-3 * self.inflows)
 
+    @cached_property
+    def gathered(self) -> Floats:
+        """The share of each node's cost that goes into backlogs upstream, before they are passed on to it in a rush.
+
+        While the node gains a customer, log g rises by its theta less what the backlogs lose.
+        """
+        own, rushing = self.own, self._rushing_growth
+        whole = rushing(1.02 * own, 1.02 * own) - rushing(0.98 * own, 0.98 * own)
+        return 1 - np.clip(whole / np.maximum(rushing(own, 1.02 * own) - rushing(own, 0.98 * own), 1e-300), 0, 1)
+
     def hurried(self, rises: Floats, time: float) -> Floats:
         """Return how much more than its own theta each node needs, if it is to gain so many customers in that time."""
         if time == math.inf:
@@ -159,10 +215,12 @@ class Filling:
         thetas = bisected(lambda t: (self._growth(1.01 * t) - self._growth(t)) * time > 0.01 * t * rises, len(rises))
         return np.where(thetas < 0.9 * STEEPEST, np.maximum(thetas - self.own, 0), 0)
 
+    def _working_under(self, thetas: Floats, own: Floats) -> Floats:
+        return self.offered * np.exp(np.minimum(thetas * np.log(self.busy / self.offered) / own, 300))
+
     def mean_counts(self, thetas: Floats) -> tuple[Floats, Floats]:
         """Return about how many are served, and how many wait, when each stationary law is tilted by exp(theta x)."""
-        spread = np.log(self.busy / self.offered) / self.own
-        working = self.offered * np.exp(np.minimum(thetas * spread, 300))
+        working = self._working_under(thetas, self.own)
         served = np.minimum(working, self.servers)
         # Those who wait are geometric, and cut off at the room. The factor in front stands for Erlang's C formula.
         rise = thetas - self.own

@@ -4,10 +4,12 @@ import math
 
 import numpy as np
 
+from rareq.arrays import Flags
 from rareq.model.customers import most_in_all
 from rareq.model.cycle import Cycle
 from rareq.model.modulated import Model, joins_shortest
 from rareq.model.quantiles import time_exceeded
+from rareq.model.structure import upstream_of
 from rareq.theory.climbs import Ways
 from rareq.theory.traffic import Traffic
 
@@ -37,6 +39,12 @@ def ways_of(model: Model, cycle: Cycle) -> Ways:
     if shared == math.inf:
         return ways
     return Ways(np.vstack([ways.members, everyone]), np.append(ways.levels, shared), np.append(nodes, model.size))
+
+
+def sinks_of(model: Model, cycle: Cycle, ways: Ways) -> Flags:
+    """Mark, for each way of a long run, the nodes that cannot affect what it earns. A target is shared by its nodes."""
+    earns_in_target = cycle.stops_at_target or bool(cycle.rewards.per_time_in_target or cycle.rewards.longest_gap)
+    return ~upstream_of(model, cycle.phase, ways.members | (cycle.target.in_level & earns_in_target))
 
 
 def _loss_level(model: Model, cycle: Cycle, node: int, level: float) -> float:

@@ -19,6 +19,9 @@ _RUNGS = np.concatenate([np.arange(2.33, 30, 1 / 3), np.arange(30, 100)])
 EDGES = np.concatenate([[1], 1 - 2 ** -np.arange(12, 2.5, -0.5), np.linspace(0.85, 0.25, 24), 2**-_RUNGS, [0]])
 """The chances of exceeding the ends of the bands. In a light tail, u * time changes by about a quarter over one."""
 WIDTHS, MIDDLES = -np.diff(EDGES), (EDGES[1:] + EDGES[:-1]) / 2
+LEAST_FACTOR = 0.02
+"""No tilt makes a time rarer than this. The last gap of a climb, or one that another stream makes up for, may be of any
+length, and would otherwise weigh so much that the variance is infinite."""
 GRADES = 16
 """A tilt u adds about flow * (u * mean) ** 2 to the variance of the log weight in a unit of time. It is rounded to
 about one part in this many of the u that would add as much as the strongest beside it. Few tables then serve, and the
@@ -53,7 +56,7 @@ class ClockTilts(NamedTuple):
             exponents = distinct[:, None] * np.minimum(time_exceeded(timing, MIDDLES), horizon)
             means = np.logaddexp.reduce(exponents + np.log(WIDTHS), axis=1)
             firsts[places], cumulants[places] = (sum(map(len, tables)) + numbers) * len(WIDTHS), means[numbers]
-            tables.append(WIDTHS * np.exp(np.maximum(exponents - means[:, None], -30)))
+            tables.append(WIDTHS * np.maximum(np.exp(exponents - means[:, None]), LEAST_FACTOR))
         return cls._of(firsts, np.concatenate(tables), cumulants)
 
     @classmethod

@@ -36,6 +36,8 @@ cdef class Copies(WayChoice):
         if self.learns and marks.cell >= 0:
             self.cells[marks.cell].launched += exp(marks.log_weight + marks.log_h)
         if is_trunk:
+            if self.sinks:
+                self.close_sinks()
             self.refresh()
         return (not self.traces or self.note_row()) and self.steer(way, &seen)
 
@@ -95,7 +97,7 @@ cdef class Copies(WayChoice):
         marks.looks += 1
         cdef double excess = max(<double>(self.sim.moves - self.launched_at) / way.budget, 1)
         if excess > 1 or (self.guide.thinning and not marks.looks % 4):
-            marks.log_thinning = -0.5 * log(1 + self.guide.thinning * <double>marks.looks) - 2 * log(excess)
+            marks.log_thinning = -0.5 * log(1 + self.guide.thinning * <double>marks.looks) - 4 * log(excess)
         if worth:
             self.note_edge(before, worth * exp(min(change + marks.log_h, 50)))
         if self.sim.moves - self.launched_at + self.stack.copies > self.most_moves:
@@ -157,6 +159,7 @@ cdef class Copies(WayChoice):
         self.running = True
         if marks.role == TRUNK:
             self.close_launch()
+            self.sim.model.nodes = self.all_nodes
             enter_regime(&self.sim)
             rebuild_tournament(&self.sim)
         else:

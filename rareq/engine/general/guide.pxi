@@ -10,7 +10,7 @@ cdef double LEAST_SPREAD = 1  # Of the excess of a customer, whose time may be u
 cdef struct Way:
     int64_t node, kind, first_member, members, first_stage, stages
     double level, step, log_chance, raw_width, fineness, raw_limit, progress_limit, rung_limit
-    double top_rung, top_slope, log_ladder, growth, cost, budget, reach, cover, slack
+    double top_rung, top_slope, log_ladder, growth, cost, budget, reach, cover, slack, gathered
 
 
 cdef struct Stage:
@@ -172,6 +172,8 @@ cdef inline Features features_of(const Simulation *sim, const Guide *guide, cons
     seen.raw = guide.offsets[seen.piece * sim.model.phases + sim.marks.phase]
     for k in range(size):
         seen.raw += guide.thetas[seen.piece * size + k] * <double>sim.counts[k]
+    if seen.raw < way.gathered and stage < way.stages - 1:
+        seen.piece = (stages - 1).piece
     if way.reach:
         last = stages[way.stages - 1].piece
         raw = guide.offsets[last * sim.model.phases + sim.marks.phase] + latest(sim, way, guide.thetas + last * size)

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rareq.arrays import Floats, Ints
+from rareq.arrays import Flags, Floats, Ints
 
 _WHOLE = ["node", "kind", "first_member", "members", "first_stage", "stages"]
 _REAL = ["level", "step", "log_chance", "raw_width", "fineness", "raw_limit", "progress_limit", "rung_limit"]
-_REAL += ["top_rung", "top_slope", "log_ladder", "growth", "cost", "budget", "reach", "cover", "slack"]
+_REAL += ["top_rung", "top_slope", "log_ladder", "growth", "cost", "budget", "reach", "cover", "slack", "gathered"]
 WAY = np.dtype([*((field, "i8") for field in _WHOLE), *((field, "f8") for field in _REAL)])
 """A path follows one way, drawn with its chance, and earns only at its `node`, or anywhere if that is negative.
 
@@ -20,7 +20,10 @@ cells say, h is no less than exp(log_ladder) * 2 ** rung on the way there. Where
 top rung is 0, and that bound is exp(log_ladder) for a customer who is sure to be late.
 
 Log g rises by about `cost` on the whole way. Once a launch has made n times its `budget` of moves, its windows are
-those for h / n ** 2, so that it cannot explode where the cells are wrong.
+those for h / n ** 4, so that it cannot explode where the cells are wrong.
+
+While the raw log g is below `gathered`, the path has the tilt of the stage in front of its first, under which a backlog
+gathers upstream.
 
 With a `reach`, the last stage is the service of a queue, and g is that of the customer who is likeliest to be late, or
 of one yet to come. As in `theory/delays.py`, `reach` is theta times the level, `cover` theta r, and `slack` c.
@@ -69,6 +72,7 @@ class Guide(NamedTuple):
     age_tilts: Floats
     agings: np.ndarray  # For each source, its row of `ages` or -1, the factor for `bin_ages`, and its horizon.
     ages: Floats  # By row and bin: how much longer than a fresh one the clock is taken to last, and its rung.
+    sinks: Flags  # By way and node: it cannot affect the way's rewards, so a trunk's copies do not simulate it.
     is_tilted: bool
     knows_phase: bool  # Whether a cell does.
     thinning: float  # After n looks, a path's windows are those for h / sqrt(1 + thinning * n).

@@ -42,6 +42,16 @@ class Transitions(NamedTuple):
     first_route: Ints  # For the services, and then the arrivals.
 
 
+class Tilts(NamedTuple):
+    """A row for each tilt. It multiplies a move by exp(thetas @ x) times the phase's factor, after over before."""
+
+    thetas: Floats
+    brings: Floats  # Where this is 0, the arrivals are left alone.
+    log_phase_factors: Floats
+    least_switch_rates: Floats
+    sinks: Flags  # These nodes have no part in the stream.
+
+
 class Regimes(NamedTuple):
     """The transitions under each tilt, of which the first is none, in each phase."""
 
@@ -112,16 +122,12 @@ class Layout(NamedTuple):
             has_clocked_bursts=bool(flows @ nodes["is_tracked"][:-1] < 0.3 * flows.sum()),
         )
 
-    def regimes(
-        self, thetas: Floats, brings: Floats, log_phase_factors: Floats, least_switch_rates: Floats, clocks: ClockTilts
-    ) -> Regimes:
-        """Tilt each move by exp(thetas @ x) times a factor for the phase, after it over before it.
-
-        There is a row of each argument for each tilt. Where `brings` is 0, the arrivals are left alone. No switch of
-        phase is left slower than the least rate.
-        """
+    def regimes(self, tilts: Tilts, clocks: ClockTilts) -> Regimes:
+        thetas, brings, log_phase_factors, least_switch_rates, sinks = tilts
         moves, rates, poisson, first_route = self.transitions
         size, is_switch = len(self.nodes) - 1, moves["amount"] == SWITCH
+        owners = np.where(is_switch, size, np.where(moves["origin"] == size, moves["target"], moves["origin"]))
+        rates = rates * ~(np.pad(sinks, ((0, 0), (0, 1)))[:, owners] & (np.arange(rates.shape[1]) < poisson))
         thetas = np.pad(thetas, ((0, 0), (0, 1)))
         rises = thetas[:, np.where(is_switch, size, moves["target"])] * np.maximum(moves["amount"], 1)
         rises -= thetas[:, moves["origin"]]
@@ -149,7 +155,8 @@ class Layout(NamedTuple):
     def plain_regimes(self) -> Regimes:
         size = len(self.nodes) - 1
         clocks = ClockTilts.exponential([], np.zeros((1, 3 * size)), np.zeros(0), np.zeros(0))
-        return self.regimes(np.zeros((1, size)), np.zeros(1), np.zeros((1, len(self.laws.rows))), np.zeros(1), clocks)
+        row, factors = np.zeros((1, size)), np.zeros((1, len(self.laws.rows)))
+        return self.regimes(Tilts(row, np.zeros(1), factors, np.zeros(1), row > 0), clocks)
 
 
 class GeneralTables(NamedTuple):

@@ -1,4 +1,4 @@
-# Drawing the way of a launch. `Nearness` in `guide.py` explains the rule.
+# Drawing the way of a launch, and closing the nodes that it does not need. `Nearness` in `guide.py` explains the draw.
 
 cdef class WayChoice(Windows):
     cdef const uint64_t *way_slots
@@ -6,6 +6,9 @@ cdef class WayChoice(Windows):
     cdef const double *near_thetas  # By node and way.
     cdef const double *near_rates
     cdef double *way_rates
+    cdef const unsigned char *sinks
+    cdef const Node *all_nodes
+    cdef Node *way_nodes
     cdef double glances, log_boost, farthest
     cdef double rate_sum  # Of the launches that were due, in nominal ones.
 
@@ -13,6 +16,10 @@ cdef class WayChoice(Windows):
         chances = np.exp(table.ways["log_chance"])
         self.way_slots = <const uint64_t *>self.held(packed_aliases(chances, np.array([0, len(chances)])), None)
         self.glances = <double>glances
+        self.all_nodes = self.sim.model.nodes
+        if table.sinks.any():
+            self.sinks = <const unsigned char *>self.held(table.sinks, np.uint8)
+            self.way_nodes = <Node *>self.held(np.zeros((self.sim.model.size + 1) * sizeof(Node) // 8, np.int64), None)
         if table.nearness:
             pieces = table.stages[table.ways["first_stage"], 1]
             self.near_offsets = self.reals(table.offsets[pieces].T - table.ways["raw_limit"])
@@ -57,3 +64,17 @@ cdef class WayChoice(Windows):
             rates[k] = self.near_rates[k] * from_bits(bits_of(1) + <int64_t>(rise * (4503599627370496.0 / M_LN2)))
             total += rates[k]
         return total
+
+    cdef void close_sinks(self) noexcept nogil:
+        """Stop the clocks of the way's sinks, which from now on only count those who come. The tournament is stale."""
+        cdef Simulation *sim = &self.sim
+        cdef Py_ssize_t k, size = sim.model.size
+        cdef const unsigned char *sinks = self.sinks + sim.marks.way * size
+        memcpy(self.way_nodes, self.all_nodes, (size + 1) * sizeof(Node))
+        for k in range(size):
+            if sinks[k]:
+                self.way_nodes[k] = Node(1, INT64_MAX, 0, 0, 0, 0, False, False, False, False, 0)
+        for k in range(sim.marks.clocks):
+            if sim.clocks[k].source != NOBODY and sinks[sim.clocks[k].source % size]:
+                sim.clocks[k].source = NOBODY
+        sim.model.nodes = self.way_nodes

@@ -170,14 +170,16 @@ class LongRun:
             return self.ratio(*anchored[1:])
         return self.trunk_rate(trunk) if (trunk := self.trunk(tilt)) else self.plain_rate()
 
-    def trunk(self, tilt: bool | None = None, rival: float = math.inf, **changes: Any) -> "general.Planned | None":
+    def trunk(
+        self, tilt: bool | None = None, rival: float = math.inf, *, traced: bool = False, **changes: Any
+    ) -> "general.Planned | None":
         """Return copies from a trunk, for the cycle with these changes; None if the event is not rare."""
         cycle, typical = replace(self.replication(), **changes), self.typical
         if typical.rewards.sum() > NOT_RARE * typical.length:
             return None
         try:
             return general.trunk_job(
-                self.model, cycle, typical.move_rate, self.run, tilted=tilt is not False, rival=rival
+                self.model, cycle, typical.move_rate, self.run, tilted=tilt is not False, rival=rival, traced=traced
             )
         except TooLargeError:
             if rival == math.inf:

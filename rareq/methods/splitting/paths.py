@@ -79,7 +79,7 @@ def last_climbs(model: Model, cycle: Cycle, count: int, run: Run) -> list[Traced
     long_run.typical.extend(math.inf)
     if (long_run.typical.backlogged & cycle.target.in_level).any():
         return None
-    trunk = long_run.trunk(rival=RIVAL_SECONDS, stops_at_target=True, rewards=Rewards(terminal=1.0))
+    trunk = long_run.trunk(rival=RIVAL_SECONDS, traced=True, stops_at_target=True, rewards=Rewards(terminal=1.0))
     return trunk and _collected(trunk.job, _take_climb, count, run)
 
 

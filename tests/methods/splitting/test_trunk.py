@@ -37,8 +37,9 @@ from rareq.methods.splitting.general.chain import CoarseChain
 from rareq.questions.loss import Loss
 from rareq.run.options import Options
 from rareq.run.run import Run
+from rareq.theory.filling import Filling
 
-BURSTS = [[0, 0.5], [1, 0]]
+BURSTS, OUTAGES = [[0, 0.5], [1, 0]], [[0, 0.01], [0.5, 0]]
 MERGE = [[0, 0.3, 0.6], [0, 0, 1], [0, 0, 0]]
 
 
@@ -84,6 +85,57 @@ def test_launches_that_favour_the_edge_of_a_wide_typical_set(trunks, monkeypatch
     result = loss_probability(queues, method="splitting", relative_error=0.004, rng=1)
     assert trunks[0].job.tables.guide.nearness
     assert_agrees(result, loss_probability(queues, method="exact"))
+
+
+def test_a_copy_leaves_out_the_nodes_that_cannot_affect_it(trunks):
+    options = {"capacities": [7, 6, 4], "abandonment": [None, None, 0.5]}
+    network = Network([1, 0.3, 0], [2, Erlang(2, 0.5), Erlang(2, 0.1)], MERGE, **options)
+    result = loss_probability(network, cause="full", method="splitting", relative_error=0.004, rng=1)
+    assert trunks[0].job.tables.guide.sinks.tolist() == [[0, 1, 1], [0, 0, 1], [0, 0, 0]]
+    assert_agrees(result, loss_probability(network, cause="full", method="exact"))
+
+
+def test_the_gap_after_the_last_arrival_of_a_climb_may_be_long(trunks):
+    overflow = Overflow(tandem(Erlang(2, 1), [Erlang(2, 0.2)]), 5)
+    result = queue_tail(overflow, method="splitting", relative_error=0.03, rng=1)
+    assert_agrees(result, queue_tail(overflow, method="exact"), error=0.03)
+
+
+def test_the_services_of_several_servers_are_tilted_behind_a_long_queue(trunks):
+    queue = tandem(2.1, [Erlang(2, 1)], servers=3, capacities=15)
+    result = loss_probability(queue, method="splitting", relative_error=0.004, rng=1)
+    assert (trunks[0].job.tables.regimes.clocks.firsts[:, 0] >= 0).any()
+    assert_agrees(result, loss_probability(queue, method="exact"))
+
+
+@pytest.mark.parametrize(
+    "network",
+    [
+        tandem(Erlang(8, 1), [1 / 0.7, Erlang(8, 0.8)], capacities=[30, 24]),
+        Modulated([tandem(1, [rate, Erlang(2, 0.4)], capacities=[40, 16]) for rate in (4, 0)], OUTAGES),
+    ],
+    ids=["steady arrivals", "outages"],
+)
+def test_a_backlog_that_is_passed_on_in_a_rush_fills_the_next_node(network, trunks, monkeypatch):
+    monkeypatch.setattr(long_run.LongRun, "anchored", lambda self: None)
+    result = loss_probability(network, method="splitting", relative_error=0.05, rng=1)
+    assert trunks[0].job.tables.guide.ways["gathered"][1] > 0
+    assert_agrees(result, loss_probability(network, method="exact"), error=0.05)
+
+
+@pytest.mark.parametrize("servers", [10, math.inf])
+def test_servers_to_spare_make_steady_arrivals_bunch(servers):
+    question = Loss(tandem(Deterministic(1), [1 / 4, Deterministic(0.7)], servers=[servers, 1], capacities=[None, 14]))
+    filling = Filling(question.model, question.cycle, np.full(2, 15.0), bool)
+    # Steady arrivals alone could never fill it. Poisson ones would at the root of 0.7 (exp(theta) - 1) = theta.
+    assert 0.675 < filling.own[1] < 2
+
+
+def test_rushes_leave_a_jackson_network_its_thetas():
+    network = Network([1, 0, 0], [1.6, 4, 3], [[0, 0.9, 0], [0, 0, 1], [0.1, 0.2, 0]], servers=[1, 1, 5], capacities=12)
+    question = Loss(network)
+    own = Filling(network, question.cycle, np.full(3, 13.0), bool).own
+    assert own == pytest.approx(np.log(network.service_rates * network.servers / network.throughputs), rel=1e-5)
 
 
 def test_ways_of_different_kinds_share_no_cell():
@@ -208,8 +260,8 @@ def learned(visits, scores, edges):
     """Return the cells and the mean that a chain learns from one launch at the first cell."""
     cells = np.zeros(len(visits), CELL)
     cells["visits"], cells["score"], cells["launched"][0] = visits, scores, 1
-    guide = Guide(*[None] * 11, log_guess=0.0)
-    guide = CoarseChain(1.0, 0.01, lambda: None).learned(guide, cells, np.array(edges, EDGE), 1)
+    guide = Guide(*[None] * 12, log_guess=0.0)
+    guide = CoarseChain(1.0, 0.01, np.ones(1), bool).learned(guide, cells, np.array(edges, EDGE), 1)
     return guide.cells, math.exp(guide.log_guess)
 
 
@@ -229,7 +281,7 @@ def test_the_parts_of_a_round_are_merged_in_the_units_of_the_first():
 
     whole = rounds.merged([part([9, 4], 2.0), part([9, 4], -1.0), part([9, 2], 5.0)], 3)
     assert whole.cells["code"].tolist() == [9, 4, 2]
-    guide = CoarseChain(1.0, 0.01, lambda: None).learned(Guide(*[None] * 11, log_guess=0.0), *whole[:2], 3)
+    guide = CoarseChain(1.0, 0.01, np.ones(1), bool).learned(Guide(*[None] * 12, log_guess=0.0), *whole[:2], 3)
     assert math.exp(guide.log_guess) == pytest.approx(3, rel=1e-3)
 
 

@@ -7,6 +7,9 @@ from rareq.engine.general.guide import AGE_BINS, AGING, bin_ages
 from rareq.model.distributions import Deterministic
 from rareq.theory.filling import Filling
 
+FEW_SERVERS, SATURATED = 2, 2
+"""Services are tilted at a node with so few servers, or with a level of so many times its servers."""
+
 
 def clock_tilts(filling: Filling, serving: Floats, arriving: Floats, heavy: Flags, *, goes_on: bool) -> Floats:
     """Return, by piece and source, what a unit of a clock's time adds to log g, from the drifts in each piece."""
@@ -22,9 +25,12 @@ def clock_tilts(filling: Filling, serving: Floats, arriving: Floats, heavy: Flag
 
 
 def open_sources(filling: Filling, heavy: Flags) -> Flags:
-    """Mark the clocks that may be tilted. With many servers h depends on what is left of each in no exponential way."""
+    """Mark the clocks that may be tilted. While some of many servers idle, h is not exponential in what is left."""
     can_vary = [not isinstance(timing, Deterministic) for timing in (*filling.services, *filling.arrivals)]
-    is_simple = np.append((filling.servers <= 2) & ~heavy.any(axis=0), np.ones_like(heavy[0]))
+    is_simple = np.append(
+        (filling.servers <= np.maximum(FEW_SERVERS, filling.levels / SATURATED)) & ~heavy.any(axis=0),
+        np.ones_like(heavy[0]),
+    )
     return np.append(can_vary & is_simple, np.zeros_like(heavy[0]))
 
 

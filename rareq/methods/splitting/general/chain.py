@@ -23,6 +23,9 @@ EXPLORING = 0.2
 """Until something earns, each cell gets this many visits in a launch."""
 NEGLIGIBLE = math.log(0.003)
 """A cell is too rare to matter if even the best cell's h would give it no more than this log share of the answer."""
+MINOR, LEAST_FLOOR = 1e-2, 0.01
+"""A kind of way that theory and the pilots both give less than this share has a split floor that is lower by the cube
+root of that shortfall, but by no more than the second factor."""
 FILL_SECONDS = 1.2e-10
 """A factorisation takes about this times the size of its factors to the power 1.5."""
 LEAKS = (0, 0, 0, 0, 0, 0.5, 8, 128, 1e9)
@@ -33,15 +36,16 @@ HUGE = 1e100
 
 
 class CoarseChain:
-    def __init__(self, population: float, split_floor: float, check: Callable[[], None]) -> None:
+    def __init__(self, population: float, split_floor: float, shares: Floats, check: Callable[[], None]) -> None:
         """The windows keep a `population` of paths on their way to the target, for each launch.
 
-        A cell that looks worthless still gets the `split_floor` of an average cell's visits.
+        A cell that looks worthless still gets the `split_floor` of an average cell's visits. Theory gives each
+        kind of way these `shares` of the answer.
         """
         from scipy.sparse import csr_array
 
         self._flows, self._sums, self._launches = csr_array((0, 0)), np.zeros((3, 0)), 0.0
-        self._population, self._split_floor = population, split_floor
+        self._population, self._split_floor, self._shares = population, split_floor, shares
         self._check = check
         self.fill, self.seconds = 0, 0.0  # The size of the last factors, and the nominal cost of all.
         self.open_kinds: list[int] = []  # Those that have neither earned nor been shown to be negligible.
@@ -116,10 +120,13 @@ class CoarseChain:
     def _windows(self, log_h: Floats, log_f: Floats, kinds: np.ndarray) -> tuple[Floats, Floats]:
         top = max(float(log_h.max()), 0.0)
         matters: Flags = log_f + top > NEGLIGIBLE + math.log(self._population)
-        log_average = float(np.logaddexp.reduce(log_f + log_h)) - math.log(max(matters.sum(), 1))
+        log_total = float(np.logaddexp.reduce(log_f + log_h))
+        log_average = log_total - math.log(max(matters.sum(), 1))
         silent = np.setdiff1d(kinds, kinds[log_h > -math.inf])
         self.open_kinds = np.setdiff1d(silent, kinds[~matters]).tolist()
-        floors = np.where(np.isin(kinds, self.open_kinds), math.log(SPARE_FLOOR), math.log(self._split_floor))
+        visits = np.bincount(kinds, np.exp(np.minimum(log_f + log_h - log_total, 0)), len(self._shares))
+        factors = np.clip(np.cbrt(np.maximum(self._shares, visits) / MINOR), LEAST_FLOOR, 1)[kinds]
+        floors = np.log(np.where(np.isin(kinds, self.open_kinds), SPARE_FLOOR, self._split_floor * factors))
         return (
             np.maximum(log_h, np.minimum(floors + log_average - log_f, top)),
             np.maximum(log_h, np.minimum(math.log(SPARE_FLOOR) + log_average - log_f, top)),

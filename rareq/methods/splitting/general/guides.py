@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from rareq.arrays import Flags, Floats
 from rareq.engine.general.clocks import ClockTilts
 from rareq.engine.general.guide import WAY, Guide
-from rareq.engine.general.tables import GeneralTables, Layout
+from rareq.engine.general.tables import GeneralTables, Layout, Tilts
 from rareq.errors import TooLargeError
 from rareq.methods.splitting.general.ages import age_tables, clock_tilts, open_sources
 from rareq.model.cycle import Cycle
@@ -18,9 +18,9 @@ from rareq.model.nodes import label
 from rareq.theory.climbs import Climbs, Ways, climbs_of
 from rareq.theory.delays import Lateness
 from rareq.theory.filling import Filling
-from rareq.theory.long_services import long_services
+from rareq.theory.long_services import LongServices, long_services
 from rareq.theory.stiffness import overlooking, stiffness_of
-from rareq.theory.ways import ways_of
+from rareq.theory.ways import sinks_of, ways_of
 
 ROOMY_TABLES, MOST_ENTRIES = 6e5, 2e7
 """Moves under all the tilts. Stages are left out to keep near the first, some 30 MB, and no guide has more than the
@@ -31,6 +31,9 @@ LEAST_SWITCHING = 0.003
 """No switch of phase has less than this chance in a step, so that a pilot run finds out what follows a rare one."""
 OFF_LATTICE = 0.97 + 0.001 * math.pi
 """A factor on the step, so that no look falls on an instant at which constant times end."""
+SPREADING, LONGEST_STEP = 2, 4
+"""Log g gains a variance of the first figure while it climbs by 1. A step is at most so many times as long as that of
+the arrivals alone."""
 FEW_PHASES = 16
 """With more phases, cells that knew them would be too thin."""
 COARSE, FINE, FINEST, FEW_NODES = 14, 48, 128, 8
@@ -60,28 +63,50 @@ class FirstGuide(NamedTuple):
     warnings: tuple[str, ...]
 
 
-def first_guide(model: Model, cycle: Cycle, check: Callable[[], None], *, tilted: bool) -> FirstGuide:
-    layout, ways = Layout.of(model, cycle), ways_of(model, cycle)
-    filling = Filling(model, cycle, _node_levels(model, ways), check)
-    entries = len(ways.levels) * (layout.transitions.rates.size + model.size)
-    if 3 * entries > MOST_ENTRIES:
-        raise TooLargeError(
-            f"Splitting cannot follow {len(ways.levels):,} nodes of so large a network. Ask about fewer."
-        )
-    most_stages = max(ROOMY_TABLES / entries, 2)
-    climbs = climbs_of(filling, ways, most_stages)
+class Theory(NamedTuple):
+    filling: Filling
+    ways: Ways
+    climbs: Climbs
+    long: LongServices
+    late: Lateness | None
+    hurries: Flags  # By way, as is the next.
+    gathered: Floats
 
-    long = long_services(filling, cycle, ways, climbs)
+    @classmethod
+    def of(cls, model: Model, cycle: Cycle, moves: int, check: Callable[[], None]) -> Self:
+        """Return the climbs, in as many stages as the tables of so many kinds of move have room for."""
+        ways = ways_of(model, cycle)
+        if 3 * (entries := len(ways.levels) * (moves + model.size)) > MOST_ENTRIES:
+            raise TooLargeError(
+                f"Splitting cannot follow {len(ways.levels):,} nodes of so large a network. Ask about fewer."
+            )
+        filling, most_stages = Filling(model, cycle, _node_levels(model, ways), check), max(ROOMY_TABLES / entries, 2)
+        climbs = climbs_of(filling, ways, most_stages)
+        long = long_services(filling, cycle, ways, climbs)
+        is_smooth, climbs, late = (long.rungs == math.inf).all(axis=1), climbs.flattened(long.costs + 3), None
+        if cycle.delay and is_smooth.all():
+            late = Lateness.of(filling, ways, climbs.leaders, cycle.delay.time)
+            ways = ways._replace(levels=late.levels)
+            climbs = late.served(climbs_of(filling, ways, most_stages))
+        extra = _hurried(filling, cycle, ways, climbs)
+        climbs = climbs.steepened(extra, filling.upstream(ways.members), ways.levels)
+        climbs, gathered = climbs.after_gathering(filling, is_smooth & (extra == 0))
+        return cls(filling, ways, climbs, long, late, extra > 0, gathered)
+
+    @property
+    def heavy(self) -> Flags:
+        """By way and node: whether long services matter."""
+        return self.long.rungs < math.inf
+
+
+def first_guide(
+    model: Model, cycle: Cycle, check: Callable[[], None], *, tilted: bool, has_sinks: bool = False
+) -> FirstGuide:
+    layout = Layout.of(model, cycle)
+    theory = Theory.of(model, cycle, layout.transitions.rates.size, check)
+    (filling, ways, climbs, long, late, *_), heavy = theory, theory.heavy
     # Where a customer's own service makes it late most cheaply, such a service is drawn at once, and not waited for.
-    is_direct = tilted and long.is_own
-    heavy, climbs = long.rungs < math.inf, climbs.flattened(long.costs + 3)
-    is_rough, late = bool(heavy.any()), None
-    if cycle.delay and not is_rough:
-        late = Lateness.of(filling, ways, climbs.leaders, cycle.delay.time)
-        ways = ways._replace(levels=late.levels)
-        climbs = late.served(climbs_of(filling, ways, most_stages))
-    extra = _hurried(filling, cycle, ways, climbs)
-    climbs = climbs.steepened(extra, filling.upstream(ways.members), ways.levels)
+    is_direct, is_rough, stages = tilted and long.is_own, bool(heavy.any()), climbs.edges.shape[1]
 
     thetas = climbs.thetas.reshape(-1, model.size)
     tilts = filling.service_tilts(thetas - np.log1p(np.expm1(thetas) @ filling.traffic.routing.T))
@@ -94,53 +119,41 @@ def first_guide(model: Model, cycle: Cycle, check: Callable[[], None], *, tilted
 
     log_shares = np.log(filling.inflows[climbs.leaders]) * (not cycle.rewards.per_time_in_target) - climbs.costs
     log_guess = float(np.logaddexp.reduce(log_shares))
-    shares = np.exp(log_shares - log_guess)
-    rows = _rows(filling, ways, climbs, _steps(filling, cycle, ways, climbs, heavy))
-    is_fine = (rows["members"] > 1) | (model.size <= FEW_NODES)
-    rows["fineness"] = np.clip(2 * climbs.costs * is_fine, FINE if is_rough else COARSE, FINEST)
-    rows["log_chance"], rows["top_rung"] = np.log(defended(shares)), long.rungs.min(axis=1)
-    rows["top_slope"] = long.slopes[long.rungs.argmin(axis=1)] * (not cycle.stops_at_target)
-    rows["log_ladder"] = np.log(ON_LADDER / np.maximum((heavy * filling.inflows).max(axis=1) * rows["step"], 1))
-    # In a hurry g would grow on average, and the time that is left makes up for that.
-    rows["growth"] = np.maximum((drifts @ filling.law).reshape(len(rows), -1)[:, :-1].mean(axis=1), 0) * (extra > 0)
-    if late:
-        last = climbs.thetas[np.arange(len(rows)), -1, climbs.leaders]
-        rows["reach"], rows["cover"] = last * late.levels, last * late.rates
-        rows["slack"] = np.maximum(late.paces - rows["cover"], 0)
-    pieces = 1 + np.arange(len(thetas))
+    shares, sinks = np.exp(log_shares - log_guess), sinks_of(model, cycle, ways) & has_sinks
+    rows = _rows(theory, cycle, shares, (drifts @ filling.law).reshape(-1, stages))
     agings, ages = age_tables(filling, age_tilts, heavy)
     age_tilts, tilted = _after_none(age_tilts * (agings["row"] >= 0)), tilted and bool(late or not cycle.delay)
-    timings = [*filling.services, *filling.arrivals]
-    opened = age_tilts * open_sources(filling, heavy) * tilted
     guide = Guide(
         rows,
         np.nonzero(ways.members)[1],
-        np.column_stack([climbs.edges.ravel(), pieces]).astype(np.int64),
+        np.column_stack([climbs.edges.ravel(), 1 + np.arange(len(thetas))]).astype(np.int64),
         _after_none(climbs.offsets.reshape(-1, 1) + factors),
         _after_none(thetas),
         age_tilts,
         agings,
         ages,
+        sinks,
         is_tilted=tilted or is_direct,
         knows_phase=len(phases_of(model)) <= FEW_PHASES,
         thinning=THINNING * (is_rough and not is_direct),
         log_guess=log_guess,
     )
-    least = np.repeat(LEAST_SWITCHING / rows["step"] / len(phases_of(model)), climbs.edges.shape[1])
+    timings = [*filling.services, *filling.arrivals]
     if is_direct:
         draws = heavy[0] * np.minimum(LENGTHENED / (filling.inflows * rows["step"]) / heavy.sum(), LENGTHENED)
         rows["top_rung"], rows["log_ladder"] = 0, long.costs + math.log(draws.max() / 2)
         clocks = ClockTilts.lengthened(timings, age_tilts, draws, float(long.times[0]))
     else:
         flows = np.append(filling.inflows, filling.law @ [network.arrival_rates for network in phases_of(model)])
+        opened = age_tilts * open_sources(filling, heavy) * tilted
         clocks = ClockTilts.exponential(timings, opened, agings["horizon"], flows)
-    factors, least = _after_none(factors) * tilted, _after_none(least) * tilted
-    regimes = layout.regimes(guide.thetas * tilted, _after_none(brings.ravel()), factors, least, clocks)
-    warnings = _doubts(filling, cycle, ways, climbs, shares)
+    least = np.repeat(LEAST_SWITCHING / rows["step"] / len(phases_of(model)), stages)
+    pieces: list[np.ndarray] = [thetas * tilted, brings.ravel(), factors * tilted, least * tilted]
+    pieces.append(sinks.repeat(stages, axis=0))
+    tables = GeneralTables(layout, layout.regimes(Tilts(*map(_after_none, pieces)), clocks), guide)
     times = np.maximum(climbs.times, 4 * (heavy * long.times).max(axis=1))  # A backlog must also drain.
-    return FirstGuide(
-        GeneralTables(layout, regimes, guide), shares, float(shares @ times), is_rough, is_direct, warnings
-    )
+    warnings = _doubts(filling, cycle, ways, climbs, shares)
+    return FirstGuide(tables, shares, float(shares @ times), is_rough, is_direct, warnings)
 
 
 def _node_levels(model: Model, ways: Ways) -> Floats:
@@ -188,16 +201,21 @@ def defended(shares: Floats) -> Floats:
     return (1 - DEFENSIVE) * shares + DEFENSIVE / len(shares)
 
 
-def _after_none(pieces: Floats) -> Floats:
+def _after_none(pieces: np.ndarray) -> np.ndarray:
     return np.concatenate([np.zeros_like(pieces[:1]), pieces])
 
 
 def _steps(filling: Filling, cycle: Cycle, ways: Ways, climbs: Climbs, heavy: Flags) -> Floats:
-    """Return the time between looks: one in which arrivals raise g about e-fold, and a long service shows."""
+    """Return the time between looks: one in which arrivals raise g about e-fold, and a long service shows.
+
+    In heavy traffic the services undo most of that, and it is the time in which log g spreads by about 1.
+    """
     leaders = climbs.leaders
     tops = filling.arrival_drifts(climbs.thetas[..., filling.entries]).sum(axis=-1).max(axis=(1, 2))
     own = np.expm1(climbs.thetas[np.arange(len(leaders)), :, leaders].max(axis=1))
+    own *= np.minimum(filling.paces / filling.inflows / np.expm1(filling.own), 1)[leaders]  # Steady arrivals do less.
     rates = np.maximum(tops, filling.inflows[leaders] * np.maximum(own, 4 / ways.levels))
+    rates = np.clip(SPREADING * climbs.costs / np.minimum(climbs.times, cycle.duration), rates / LONGEST_STEP, rates)
     rates = np.maximum(rates, (heavy * filling.traffic.services).max(axis=1) / 2)
     if cycle.delay:
         rates = np.maximum(rates, np.minimum(24 / max(cycle.delay.time, 1e-100), 4 * filling.inflows[leaders]))
@@ -207,21 +225,31 @@ def _steps(filling: Filling, cycle: Cycle, ways: Ways, climbs: Climbs, heavy: Fl
     return OFF_LATTICE / rates * np.clip(clocks / 8 / moves, 1, 6)
 
 
-def _rows(filling: Filling, ways: Ways, climbs: Climbs, steps: Floats) -> np.ndarray:
-    rows, stages = np.zeros(len(steps), WAY), climbs.edges.shape[1]
-    rows["node"], rows["level"], rows["step"] = ways.nodes, ways.levels, steps
-    rows["members"], rows["stages"], rows["first_stage"] = (
-        ways.members.sum(axis=1),
-        stages,
-        stages * np.arange(len(rows)),
-    )
+def _rows(theory: Theory, cycle: Cycle, shares: Floats, drifts: Floats) -> np.ndarray:
+    """Return the `WAY`s, given their shares of the answer and the mean drift of g in each stage."""
+    (filling, ways, climbs, long, late, hurries, gathered), heavy = theory, theory.heavy
+    rows, stages, gathers = np.zeros(len(shares), WAY), climbs.edges.shape[1], int((gathered > -math.inf).any())
+    rows["node"], rows["level"], rows["members"] = ways.nodes, ways.levels, ways.members.sum(axis=1)
     rows["first_member"] = rows["members"].cumsum() - rows["members"]
-    rows["cost"], rows["budget"] = climbs.costs, math.inf
+    rows["stages"], rows["first_stage"] = stages - gathers, stages * np.arange(len(rows)) + gathers
+    rows["step"], rows["gathered"] = _steps(filling, cycle, ways, climbs, heavy), gathered
+    rows["log_chance"], rows["cost"], rows["budget"] = np.log(defended(shares)), climbs.costs, math.inf
     rows["raw_width"] = np.maximum(np.minimum(climbs.costs, climbs.offsets[:, -1]) / 64, 0.7)
+    is_fine = (rows["members"] > 1) | (filling.model.size <= FEW_NODES)
+    rows["fineness"] = np.clip(2 * climbs.costs * is_fine, FINE if heavy.any() else COARSE, FINEST)
     rows["raw_limit"] = rows["progress_limit"] = rows["rung_limit"] = -math.inf
+    rows["top_rung"] = long.rungs.min(axis=1)
+    rows["top_slope"] = long.slopes[long.rungs.argmin(axis=1)] * (not cycle.stops_at_target)
+    rows["log_ladder"] = np.log(ON_LADDER / np.maximum((heavy * filling.inflows).max(axis=1) * rows["step"], 1))
+    # In a hurry g would grow on average, and the time that is left makes up for that.
+    rows["growth"] = np.maximum(drifts[:, gathers:-1].mean(axis=1), 0) * hurries
+    if late:
+        last = climbs.thetas[np.arange(len(rows)), -1, climbs.leaders]
+        rows["reach"], rows["cover"] = last * late.levels, last * late.rates
+        rows["slack"] = np.maximum(late.paces - rows["cover"], 0)
     kinds = dict[tuple[object, ...], int]()
     for row, node, thetas in zip(rows, climbs.leaders.tolist(), climbs.thetas, strict=True):
-        figures = np.round(np.log([row["step"], filling.own[node], 1e-9 + thetas[0].sum()]), 2).tolist()
+        figures = np.round(np.log([row["step"], filling.own[node], 1e-9 + thetas[gathers].sum()]), 2).tolist()
         likeness = (row["level"], filling.services[node], filling.servers[node], *figures)
         row["kind"] = kinds.setdefault(likeness, len(kinds))
     return rows

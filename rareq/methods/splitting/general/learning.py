@@ -83,7 +83,9 @@ def tuned(
     """Return the guide of the last round, which has thus been tried. `resized` fits a trunk to what launches cost."""
     wanted, fewest = (ROUGH_EFFECTIVE, ROUGH_ROUNDS) if first.is_rough else (EFFECTIVE, ROUNDS)
     smooth = CROWDED if costs.look > COSTLY_LOOK * costs.move else TILTED
-    chain = CoarseChain(*(DIRECT if first.is_direct else ROUGH if first.is_rough else smooth), run.check)
+    assert first.tables.guide
+    shares = np.bincount(first.tables.guide.ways["kind"], first.shares).astype(float)
+    chain = CoarseChain(*(DIRECT if first.is_direct else ROUGH if first.is_rough else smooth), shares, run.check)
     climb = first.climb_time * move_rate
     allowance = min(seconds, MOST_SECONDS, CLOCK_SHARE * run.clock.max_seconds) / costs.move
     moves, spent, before = min(max(FIRST_ROUND, CLIMBS * climb), allowance / 6), 0.0, np.zeros(5)

@@ -56,13 +56,15 @@ class Planned(NamedTuple):
     log_value: float  # As a pilot saw it.
 
 
-def trunk_job(model: Model, cycle: Cycle, move_rate: float, run: Run, *, tilted: bool, rival: float) -> Planned:
+def trunk_job(
+    model: Model, cycle: Cycle, move_rate: float, run: Run, *, tilted: bool, rival: float, traced: bool
+) -> Planned:
     """Return the job whose value is the reward per unit of time. The cycle has a replication's start and warm-up.
 
     If it `stops_at_target`, a copy does, and the value is the rate of the excursions that get there. Its pilots are
-    kept short beside the nominal seconds of a `rival`.
+    kept short beside the nominal seconds of a `rival`. Only copies that are to be `traced` follow every node.
     """
-    first = first_guide(model, cycle, run.check, tilted=tilted)
+    first = first_guide(model, cycle, run.check, tilted=tilted, has_sinks=not traced)
     costs = costs_of(model, first.tables)
     # What is earned once for each excursion needs a typical set in which the last one is forgotten.
     may_lift = not (first.is_rough or cycle.stops_at_target or cycle.rewards.longest_gap)
