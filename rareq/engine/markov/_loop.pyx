@@ -7,7 +7,7 @@ any g. A cycle is an attempt to overflow, so holding times are drawn only if it 
 
 cimport cython
 from libc.math cimport INFINITY, fabs, frexp, ldexp, log, sqrt
-from libc.stdint cimport int64_t, uint64_t
+from libc.stdint cimport int64_t, uint16_t, uint64_t
 from libc.stdlib cimport free
 from libc.string cimport memcpy
 
@@ -23,6 +23,7 @@ import numpy as np
 include "../arrays.pxi"
 include "state.pxi"
 include "stepper.pxi"
+include "sprinter.pxi"
 
 cdef double LOW = 0.5, HIGH = 2  # The narrowest window in which a split leaves its copies inside.
 cdef double MOST_CORRECTION = 1e200  # Keeps weight * g * correction finite at a threshold that no path has reached.
@@ -37,7 +38,7 @@ cdef inline double rough_log2(double value) noexcept nogil:
 
 
 @cython.final
-cdef class MarkovLoop(Stepper):
+cdef class MarkovLoop(Sprinter):
     """The `PathLoop` of `MarkovTables`.
 
     One that `learns` sets each threshold's correction so that about one path a cycle gets there, as in Grassberger's
@@ -60,21 +61,26 @@ cdef class MarkovLoop(Stepper):
     cdef Py_ssize_t barred  # The rule that it may not be, or -1.
     cdef bint tilts, takes_care, is_opening
     cdef int64_t phase_before
-    cdef int64_t low_until_empty, high_level  # A move that reaches one of these three bounds is reviewed.
-    cdef double high_importance
+    cdef bint is_sprint
+    cdef int64_t longest_burst
+
+    cdef int64_t few_until_empty, most_moves
 
     cdef Sums sums, result  # Over the cycles, and over the paths of the current one.
     cdef Stack stack
     cdef Trace trace
 
     def __init__(self, tables, seed, cycles, *, learns=False, traces=False):
-        Stepper.__init__(self, tables, seed)
+        Sprinter.__init__(self, tables, seed)
         cycle, importance = tables.cycle, tables.importance
         self.cycles, self.learns, self.traces, self.duration = cycles, learns, traces, cycle.duration
         self.is_timed = self.duration < INFINITY
         self.opens = cycle.until_empty.any() and not cycle.start.any()
-        self.low_until_empty = self.reach if cycle.until_empty.any() else -1
-        self.high_level = <int64_t>min(self.total - self.reach, 2.0 ** 62)
+        self.few_until_empty = self.reach if cycle.until_empty.any() else -1
+        self.high_level = <int64_t>min(self.total - self.reach * (not self.shape.is_bundled), 2.0 ** 62)
+        self.most_moves = LONGEST_BURST if importance.has_bursts else 1
+        if self.is_timed or traces:
+            self.sprints = 0
         self.read_openings(tables.openings, importance)
         fills = 1 / cycle.target.node_levels
         self.fills = self.reals(np.append(fills, np.zeros(self.width - self.size)))
@@ -115,33 +121,15 @@ cdef class MarkovLoop(Stepper):
         cdef int64_t left = min(moves, 2 ** 62)
         cdef bint done
         with nogil:
-            if self.shape.lanes == 2:
-                done = self.run_lanes(left, 2)
-            elif self.shape.lanes == 4:
-                done = self.run_lanes(left, 4)
-            else:
-                done = self.run_lanes(left, self.shape.lanes)
+            done = self.run(left)
         return done
 
-    cdef inline bint run_lanes(self, int64_t moves, Py_ssize_t lanes) noexcept nogil:
-        """Go to the copy of `run` that is compiled for the model's shape."""
-        cdef Shape shape = self.shape
-        if shape.depth == 2 and shape.order == 2 and shape.is_bundled:
-            return self.run(moves, Shape(lanes, 2, 2, True))
-        if shape.depth == 2 and shape.order == 2:
-            return self.run(moves, Shape(lanes, 2, 2, False))
-        if shape.depth == 2 and shape.order == 3 and not shape.is_bundled:  # Shortest queues.
-            return self.run(moves, Shape(lanes, 3, 2, False))
-        return self.run(moves, Shape(lanes, shape.order, shape.depth, shape.is_bundled))
-
-    cdef inline bint run(self, int64_t moves, Shape shape) noexcept nogil:
+    cdef bint run(self, int64_t moves) noexcept nogil:
         while moves > 0:
             if self.walking:
-                while self.walking and moves > 0:
-                    self.step(shape)
-                    moves -= 1
+                moves = self.walk(moves)
             elif self.stack.frames.used:
-                self.resume(shape)
+                self.resume()
             elif self.in_cycle:
                 self.close_cycle()
             elif self.trace.kept.used or self.started == self.cycles:
@@ -201,11 +189,10 @@ cdef class MarkovLoop(Stepper):
         for k in range(self.width):
             self.first.beyond += counts[k] > self.sites[k].exact_until
         self.restore(&self.first, counts, self.first_shares, self.shape)
+        self.is_ready = False
         if self.draws_phase:
             phase = pick(self.phase_chances, self.phases, &self.stream)
-            self.set_flows_to(phase)
-            self.follow_flows(self.shape)
-            self.enter(phase, self.shape)
+            self.switch_to(phase)
             self.at.weight = self.phase_weights[phase]
         self.plan(self.switch_rule if self.at_arrival else -1)
 
@@ -226,11 +213,11 @@ cdef class MarkovLoop(Stepper):
         memcpy(saved + sizeof(Marks), self.counts, count_bytes)
         memcpy(saved + sizeof(Marks) + count_bytes, self.shares, share_bytes)
 
-    cdef inline void resume(self, Shape shape) noexcept nogil:
+    cdef void resume(self) noexcept nogil:
         cdef const char *saved = pop(&self.stack)
         cdef Counts counts = <Counts>(saved + sizeof(Marks))
-        self.restore(<const Marks *>saved, counts, <Table>(counts + self.width), shape)
-        self.walking = True
+        self.restore(<const Marks *>saved, counts, <Table>(counts + self.width), self.shape)
+        self.walking, self.is_ready = True, False
         self.plan(-1)
 
     cdef void overflow(self) noexcept nogil:
@@ -262,15 +249,15 @@ cdef class MarkovLoop(Stepper):
             self.at.threshold += 1
             self.first_passages[self.at.threshold] += self.at.weight * self.capped(1) * self.unit
 
-    cdef inline void refill(self, Py_ssize_t rule, Shape shape) noexcept nogil:
-        """Find the fullest node anew, if the rule may have changed it."""
-        cdef const Step *steps = self.steps + rule * shape.order
+    cdef inline void refill(self, Py_ssize_t rule, bint is_long) noexcept nogil:
+        """Find the fullest node anew, if a burst that ended with the rule may have changed it."""
+        cdef const Step *steps = self.steps + rule * self.shape.order
         cdef double most = 0
         cdef Py_ssize_t k, node
-        for k in range(shape.order):
+        for k in range(self.shape.order):
             node = steps[k].coordinate
             most = max(most, (self.counts[node] - min(steps[k].change, 0)) * self.fills[node])
-        if most >= self.at.filled and most > 0:
+        if is_long or most >= self.at.filled and most > 0:
             self.at.filled = 0
             for node in range(self.size):
                 self.at.filled = max(self.at.filled, self.counts[node] * self.fills[node])
@@ -300,7 +287,7 @@ cdef class MarkovLoop(Stepper):
 
     cdef void plan(self, Py_ssize_t barred) noexcept nogil:
         """Decide how moves are drawn from here on."""
-        cdef bint is_guarded = self.tilted and self.splits, is_capped = self.at.importance >= self.at.one
+        cdef bint is_long, is_guarded = self.tilted and self.splits, is_capped = self.at.importance >= self.at.one
         self.barred, self.takes_care, self.tilts = barred, barred >= 0, self.tilted
         if is_guarded and self.shape.is_bundled:  # Care costs a look at every rule, so only the last customers get it.
             self.takes_care |= 0 < self.counts[self.size] <= self.reach
@@ -311,6 +298,9 @@ cdef class MarkovLoop(Stepper):
         self.phase_before, self.is_opening = self.at.phase, self.opens and self.counts[self.size] == 0
         self.high_importance = min(self.at.one, RESCALE) if is_guarded else RESCALE
         self.needs_review = self.tilts != self.tilted or self.takes_care or self.is_opening or self.traces
+        self.is_sprint = self.sprints != 0 and not self.takes_care
+        is_long = not self.needs_review and (self.tilted or self.is_sprint)
+        self.longest_burst = self.most_moves if is_long else 1
 
     cdef void review(self, Py_ssize_t rule) noexcept nogil:
         """Do what most moves can do without: change the units, trace the move, end the path, and plan anew."""
@@ -328,32 +318,104 @@ cdef class MarkovLoop(Stepper):
         else:
             self.plan(-1)
 
-    cdef inline void step(self, Shape shape) noexcept nogil:
+    cdef inline Py_ssize_t draw(self, Shape shape) noexcept nogil:
+        """Return the next rule, or -1 if the path ends first."""
         cdef Py_ssize_t rule
-        if shape.order > 2 and self.joins_shortest:
-            self.share_stream(shape)
         if self.takes_care:
             rule = self.draw_with_care(self.barred)
         else:
-            rule = self.draw_by_bundles(self.tilts, shape) if shape.is_bundled else self.draw_by_scan(self.tilts, shape)
+            rule = self.draw_by_bundles(shape) if shape.is_bundled else self.draw_by_scan(shape)
         if self.is_timed and rule >= 0:
-            self.at.time -= log(uniform(&self.stream)) / self.own_rate
-            rule = rule if self.at.time <= self.duration else -1
+            self.at.time -= log(uniform(&self.stream)) / (self.own_rate if self.takes_care else self.totals[0])
+            return rule if self.at.time <= self.duration else -1
+        return rule
+
+    cdef inline bint is_at_a_bound(self) noexcept nogil:
+        return self.needs_review or self.at.until_empty <= self.low_until_empty or self.at.level >= self.high_level
+
+    cdef inline Py_ssize_t step(self, int64_t until, Shape shape) noexcept nogil:
+        """Do as `sprint` does, for any model. One of several switches is returned before it fires."""
+        cdef Py_ssize_t rule
+        while True:
+            rule = self.draw(shape)
+            if rule < 0:
+                return -1
+            self.burst_left -= 1
+            if rule == self.switch_rule and self.switches > 1:
+                return rule
+            self.fire(rule, shape)
+            if self.is_at_a_bound() or self.has_strayed(self.burst_left, shape):
+                return rule
+            self.extend_burst(self.totals, shape)
+            if self.burst_left == until:
+                return GOES_ON
+
+    cdef inline void begin(self, Shape shape) noexcept nogil:
+        if shape.sprints and not self.is_ready:
+            self.get_ready(shape)
+        elif not (shape.sprints or self.has_rates):
+            self.find_rates(shape)
+            self.is_ready = False
+        self.low_until_empty = self.few_until_empty
+        if self.shape.is_bundled and self.counts[self.size] > (LONGEST_BURST + 1) * self.reach:
+            self.low_until_empty = min(self.few_until_empty, 0)  # No move of this burst can call for care.
+        self.burst_left = self.longest_burst
+        self.begin_burst(self.tilts, shape)
+
+    cdef inline void finish(self, Py_ssize_t rule, int64_t moves, Shape shape) noexcept nogil:
+        """Bring g and the weight up to date after a burst of so many moves, and judge the path."""
+        cdef double likelihood, growth
+        self.made += moves
+        self.burst_left = 0
         if rule < 0:
+            self.settle_drifts(shape)
             self.walking = False
             return
-        self.fire(rule, self.tilts, shape)
-        self.made += 1
-        if (
-            self.needs_review
-            or self.at.until_empty <= self.low_until_empty
-            or self.at.level >= self.high_level
-            or not 1 / RESCALE < self.at.importance < self.high_importance
-        ):
+        if not shape.sprints and rule == self.switch_rule and self.switches > 1:
+            self.end_with_a_switch(self.tilts)
+        else:
+            likelihood = self.settle_drifts(shape) if moves > 1 else 0
+            growth = self.settle_shares(shape)
+            if self.tilts:
+                self.at.weight /= likelihood if moves > 1 else growth
+        if self.is_at_a_bound() or not 1 / RESCALE < self.at.importance < self.high_importance:
             self.review(rule)
-            if not self.walking:
-                return
-        if self.splits:
+        if self.walking and self.splits:
             if self.fills_nodes:
-                self.refill(rule, shape)
+                self.refill(rule, moves > 1)
             self.keep_in_window()
+
+    cdef inline int64_t walk_as(self, int64_t moves, Shape shape) noexcept nogil:
+        cdef Py_ssize_t rule
+        cdef int64_t left
+        while moves > 0 and self.walking and self.is_sprint == (shape.sprints != 0):
+            if self.burst_left == 0:
+                self.begin(shape)
+            left = self.burst_left
+            rule = self.sprint(left - moves, shape) if shape.sprints else self.step(left - moves, shape)
+            moves -= max(left - self.burst_left, 1)
+            if rule != GOES_ON:
+                self.finish(rule, self.longest_burst - self.burst_left, shape)
+        return moves
+
+    cdef int64_t walk(self, int64_t moves) noexcept nogil:
+        """Move the path, by the copy of `walk_as` that is compiled for its shape. Return the moves that are left."""
+        if self.shape.lanes == 2:
+            return self.walk_in_lanes(moves, 2)
+        if self.shape.lanes == 4:
+            return self.walk_in_lanes(moves, 4)
+        return self.walk_in_lanes(moves, self.shape.lanes)
+
+    cdef inline int64_t walk_in_lanes(self, int64_t moves, Py_ssize_t lanes) noexcept nogil:
+        cdef Shape shape = self.shape
+        if self.is_sprint and self.sprints == CLASSES:
+            return self.walk_as(moves, Shape(lanes, 0, 0, False, CLASSES))
+        if self.is_sprint:
+            return self.walk_as(moves, Shape(lanes, 0, 0, False, TICKETS))
+        if shape.depth == 2 and shape.order == 2 and shape.is_bundled:
+            return self.walk_as(moves, Shape(lanes, 2, 2, True, 0))
+        if shape.depth == 2 and shape.order == 2:
+            return self.walk_as(moves, Shape(lanes, 2, 2, False, 0))
+        if shape.depth == 2 and shape.order == 3 and not shape.is_bundled:  # Shortest queues.
+            return self.walk_as(moves, Shape(lanes, 3, 2, False, 0))
+        return self.walk_as(moves, Shape(lanes, shape.order, shape.depth, shape.is_bundled, 0))

@@ -70,6 +70,7 @@ class Bundles(NamedTuple):
     proposals: np.ndarray  # (phases, lanes, slots)
     scales: Floats  # (phases, lanes, slots, 2): each outcome's bound, over its part of the slot.
     limits: Floats  # (phases, lanes)
+    floors: Floats  # (phases, lanes): the least that the total rates can be.
 
 
 class Products(NamedTuple):
@@ -162,6 +163,7 @@ def _bundles(products: Products, is_open_ended: Flags) -> Bundles:
         proposals,
         np.stack(scales, axis=-1),
         limits.reshape(phases, lanes),
+        (sums * least[pieces].prod(axis=1)).sum(axis=1),
     )
 
 

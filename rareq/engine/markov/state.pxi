@@ -13,16 +13,25 @@ cdef extern from "pair.h" nogil:
     Pair times(Pair, Pair)
     double first_of(Pair)
     double sum_of(Pair)
+    Pair magnitude(Pair)
     int lowest_bit(uint64_t)
 
 ctypedef const int64_t *Counts
 ctypedef const double *Table
+
+cdef double SHAKY = 1e-4  # A running total below this part of its bound may have lost too many digits.
+
+
+cdef enum:  # How a sprint draws its moves.
+    CLASSES = 1
+    TICKETS = 2
 
 
 cdef struct Shape:
     Py_ssize_t lanes  # An even number.
     Py_ssize_t order, depth  # The pieces of a rule, and of a coordinate.
     bint is_bundled
+    int sprints  # `CLASSES` or `TICKETS` within a sprint, and otherwise 0.
 
 
 cdef struct Step:
@@ -50,8 +59,9 @@ cdef struct Marks:  # The part of a path that has a fixed size.
     double weight, importance
     double one  # 1, in the units of `importance`.
     int64_t exponent  # Never above 0.
-    int64_t phase
-    int64_t level, until_empty  # The customers at the nodes that have a level, and at the `until_empty` nodes.
+    # The customers at the nodes that have a level, and at the `until_empty` nodes. Side by side, the compiler would
+    # add to both at once, and the processor would stall where it reads one.
+    int64_t level, phase, until_empty
     int64_t near, over, full  # How many nodes are within a move of their own level, at it, or turning customers away.
     int64_t beyond  # How many coordinates have left their tables.
     int64_t threshold  # The highest that this path or an ancestor has crossed.
@@ -70,45 +80,59 @@ cdef inline double dot(Table a, Table b, Py_ssize_t lanes) noexcept nogil:
 
 cdef class State(Arrays):
     cdef Shape shape
-    cdef Py_ssize_t size, width, rules, bundles, words
+    cdef Py_ssize_t size, width, rules, ordinary, bundles, words
     cdef const Step *steps
     cdef Site *sites
     cdef const Condition *conditions
     cdef const Thresholds *thresholds
-    cdef Table all_rates, all_bundle_rates
+    cdef Table all_rates, all_bundle_rates, limits
     cdef Counts bundle_pieces
+    cdef bint joins_shortest, tilted, can_shake
 
     cdef Marks at
     cdef int64_t *counts
     cdef bint needs_review  # Whether more than the weight window has to be looked at after the next move.
     cdef double *shares  # Each term's part of g.
-    # What follows from the counts and the phase.
+    cdef bint has_rates  # Whether what follows is up to date with the counts and the phase.
     cdef Table rates, bundle_rates
     cdef double *values  # Of the pieces.
     cdef double *bundle_values
     cdef uint64_t *is_active  # A bit for each bundle whose conditions hold.
     cdef double *totals  # Of all rules, in each lane.
+    cdef double *partial_totals  # Without bundles: of the rules up to each.
+    cdef double *stream_shares
 
-    def __init__(self, rules, products):
+    def __init__(self, rules, importance):
+        products = importance.products
         pieces, bundles, lanes = products.pieces, products.bundles, products.rates.shape[2]
         self.arrays, self.size, self.width, self.rules = [], rules.size, len(pieces.changes), len(pieces.steps)
-        self.shape = Shape(lanes, pieces.steps.shape[1], pieces.changes.shape[1], bundles is not None)
+        self.ordinary, self.joins_shortest, self.tilted = rules.ordinary, rules.joins_shortest, importance.tilted
+        self.shape = Shape(lanes, pieces.steps.shape[1], pieces.changes.shape[1], bundles is not None, 0)
         self.steps = <const Step *>self.held(pieces.steps * [lanes, 1, 1], np.intc)
         self.conditions = <const Condition *>self.integers(pieces.conditions)
         self.thresholds = <const Thresholds *>self.integers(rules.thresholds)
-        self.all_rates = self.reals(products.rates)
-        self.counts, self.shares = self.integers(np.zeros(self.width)), self.reals(np.zeros(lanes))
-        self.values = self.reals(np.ones((pieces.changes.size + self.size) * lanes))
-        self.totals = self.reals(np.zeros(lanes))
+        self.all_rates = self.pairs(products.rates)
+        self.counts, self.shares = self.integers(np.zeros(self.width + 1)), self.pairs(np.zeros(lanes))
+        self.values = self.pairs(np.ones((pieces.changes.size + self.size) * lanes))
+        self.totals, self.stream_shares = self.pairs(np.zeros(lanes)), self.reals(np.zeros(self.size))
         self.read_sites(products, rules.thresholds[:, :3].min(axis=1))
-        if bundles is not None:
+        if bundles is None:
+            self.partial_totals = self.pairs(np.zeros(self.rules * lanes))
+        else:
             self.read_bundles(bundles)
-        for coordinate in range(self.width):
-            self.set_count(coordinate, 0, self.shape)
+
+    cdef double *pairs(self, array) except NULL:
+        """Hold an array at an address that suits a `Pair`."""
+        cdef double *numbers = self.reals(array)
+        if <size_t>numbers % 16:
+            numbers = self.reals(np.empty(array.size + 2))
+            numbers = <double *>(<char *>numbers + -<size_t>numbers % 16)
+            memcpy(numbers, self.reals(array), array.size * sizeof(double))
+        return numbers
 
     cdef read_sites(self, products, alerts):
         cdef Counts firsts = self.integers(products.first_rows), exact_until = self.integers(products.exact_until)
-        cdef Table rows = self.reals(products.rows)
+        cdef Table rows = self.pairs(products.rows)
         cdef Py_ssize_t k, size = self.shape.depth * self.shape.lanes
         self.sites = <Site *>self.held(np.zeros(self.width * sizeof(Site), np.uint8), np.uint8)
         for k, alert in enumerate(np.minimum(alerts, products.exact_until + 1).tolist()):
@@ -119,9 +143,10 @@ cdef class State(Arrays):
         cdef Bundle *readers = <Bundle *>self.held(np.zeros(firsts[self.width] * sizeof(Bundle), np.uint8), np.uint8)
         cdef Py_ssize_t coordinate, k
         self.bundles, self.words = len(bundles.pieces), (len(bundles.pieces) + 63) // 64
-        self.bundle_rates = self.all_bundle_rates = self.reals(bundles.rates)
+        self.bundle_rates = self.all_bundle_rates = self.pairs(bundles.rates)
         self.bundle_pieces = self.integers(bundles.pieces * self.shape.lanes)
-        self.bundle_values = self.reals(np.zeros(self.bundles * self.shape.lanes))
+        self.bundle_values = self.pairs(np.zeros(self.bundles * self.shape.lanes))
+        self.limits, self.can_shake = self.reals(bundles.limits), (bundles.floors < SHAKY * bundles.limits).any()
         self.is_active = <uint64_t *>self.integers(np.zeros(self.words))
         for coordinate in range(self.width):
             self.sites[coordinate].dependents = readers + firsts[coordinate]
@@ -182,17 +207,35 @@ cdef class State(Arrays):
             self.work_out(coordinate)
 
     @cython.final
-    cdef inline void refresh_bundle(self, const Bundle *bundle, Shape shape) noexcept nogil:
-        cdef double *kept = self.bundle_values + bundle.place
-        cdef Py_ssize_t p
-        cdef Pair value
+    cdef inline Py_ssize_t possible_rules(self) noexcept nogil:
+        return self.rules if self.at.full else self.ordinary
+
+    @cython.final
+    cdef inline void share_stream(self, Shape shape) noexcept nogil:
+        """Set the pieces that give the arrivals to the shortest queues."""
+        cdef double *values = self.values + self.width * shape.depth * shape.lanes
+        cdef Py_ssize_t i, p
+        share_arrivals(self.counts, self.size, self.stream_shares)
+        for i in range(self.size):
+            for p in range(0, shape.lanes, 2):
+                store(values + i * shape.lanes + p, both(self.stream_shares[i]))
+
+    @cython.final
+    cdef inline void add_up_rules(self, Shape shape) noexcept nogil:
+        cdef Py_ssize_t p, rule, possible = self.possible_rules()
+        cdef Pair first, total
+        if shape.order > 2 and self.joins_shortest:
+            self.share_stream(shape)
         for p in range(0, shape.lanes, 2):
-            value = self.product(bundle.pieces, p, shape)
-            if p == 0:
-                bundle.word[0] = bundle.word[0] & ~bundle.bit | bundle.bit & -<uint64_t>(first_of(value) > 0)
-            value = times(value, load(self.bundle_rates + bundle.place + p))
-            store(self.totals + p, plus(load(self.totals + p), minus(value, load(kept + p))))
-            store(kept + p, value)
+            total = both(0)
+            for rule in range(0, possible, 2):
+                first = self.rate_of(rule, p, shape)
+                store(self.partial_totals + rule * shape.lanes + p, plus(total, first))
+                total = plus(total, plus(first, self.rate_of(rule + 1, p, shape)))
+                store(self.partial_totals + (rule + 1) * shape.lanes + p, total)
+            store(self.totals + p, total)
+            if not self.tilted:
+                break
 
     @cython.final
     cdef inline Pair product(self, Counts pieces, Py_ssize_t lane, Shape shape) noexcept nogil:
@@ -204,7 +247,7 @@ cdef class State(Arrays):
 
     @cython.final
     cdef inline void add_up_bundles(self, Shape shape) noexcept nogil:
-        """Sum the active ones afresh, which also clears the rounding errors of `refresh_bundle`."""
+        """Sum the active ones afresh, which also clears the rounding errors of `refresh_dependents`."""
         cdef Py_ssize_t p, word, bundle
         cdef uint64_t bits
         cdef Pair value, total
@@ -222,11 +265,39 @@ cdef class State(Arrays):
 
     @cython.final
     cdef inline void refresh_dependents(self, Py_ssize_t coordinate, Shape shape) noexcept nogil:
-        cdef const Bundle *bundle = self.sites[coordinate].dependents
-        self.refresh_bundle(bundle, shape)
-        while not bundle.is_last:
-            bundle += 1
-            self.refresh_bundle(bundle, shape)
+        cdef const Bundle *bundle
+        cdef Py_ssize_t p
+        cdef Pair value, change
+        for p in range(0, shape.lanes, 2):
+            bundle, change = self.sites[coordinate].dependents, both(0)
+            while True:
+                value = self.product(bundle.pieces, p, shape)
+                if p == 0:
+                    bundle.word[0] = bundle.word[0] & ~bundle.bit | bundle.bit & -<uint64_t>(first_of(value) > 0)
+                value = times(value, load(self.bundle_rates + bundle.place + p))
+                change = plus(change, minus(value, load(self.bundle_values + bundle.place + p)))
+                store(self.bundle_values + bundle.place + p, value)
+                if bundle.is_last:
+                    break
+                bundle += 1
+            store(self.totals + p, plus(load(self.totals + p), change))
+
+    @cython.final
+    cdef inline void apply(self, Py_ssize_t rule, Shape shape) noexcept nogil:
+        """Change the counts as a rule says, and all that follows from them."""
+        cdef const Step *steps = self.steps + rule * shape.order
+        cdef Py_ssize_t k
+        for k in range(shape.order):
+            self.shift(steps[k].coordinate, steps[k].change, shape)
+        if not shape.is_bundled:
+            self.add_up_rules(shape)
+            return
+        for k in range(shape.order):
+            self.refresh_dependents(steps[k].coordinate, shape)
+        for k in range(shape.lanes if self.can_shake else 0):
+            if self.totals[k] < SHAKY * self.limits[self.at.phase * shape.lanes + k]:
+                self.add_up_bundles(shape)
+                break
 
     @cython.final
     cdef inline void enter(self, Py_ssize_t phase, Shape shape) noexcept nogil:
@@ -234,6 +305,8 @@ cdef class State(Arrays):
         if shape.is_bundled:
             self.bundle_rates = self.all_bundle_rates + phase * self.bundles * shape.lanes
             self.add_up_bundles(shape)
+        else:
+            self.add_up_rules(shape)
 
     @cython.final
     cdef inline void set_count(self, Py_ssize_t coordinate, int64_t count, Shape shape) noexcept nogil:
@@ -245,13 +318,24 @@ cdef class State(Arrays):
             self.refresh_dependents(coordinate, shape)
 
     @cython.final
+    cdef inline void find_rates(self, Shape shape) noexcept nogil:
+        cdef Py_ssize_t k
+        for k in range(self.width):
+            self.set_count(k, self.counts[k], shape)
+        self.enter(self.at.phase, shape)
+        self.has_rates = True
+
+    @cython.final
     cdef inline void restore(self, const Marks *at, Counts counts, Table shares, Shape shape) noexcept nogil:
-        """Take up another path."""
+        """Take up another path. Bundles that are up to date stay so, as only a few counts may differ."""
         cdef Py_ssize_t k
         self.at = at[0]
-        for k in range(0, shape.lanes, 2):
-            store(self.shares + k, load(shares + k))
+        memcpy(self.shares, shares, shape.lanes * sizeof(double))
+        self.has_rates &= shape.is_bundled
+        if not self.has_rates:
+            memcpy(self.counts, counts, self.width * sizeof(int64_t))
+            return
         for k in range(self.width):
-            if not shape.is_bundled or self.counts[k] != counts[k]:
+            if self.counts[k] != counts[k]:
                 self.set_count(k, counts[k], shape)
         self.enter(at.phase, shape)

@@ -1,7 +1,10 @@
-# One move of a Markov model's jump chain, with its importance function g and its likelihood ratio.
+# Bursts of moves of a Markov model's jump chain, with its importance function g and its likelihood ratio.
 #
-# Under a tilt, rule r fires with the probability rate_r g_r / sum(rate g), where g_r is g after it, and the weight is
-# multiplied by sum(rate g) / (g_r sum(rate)).
+# Under a tilt, a burst draws one term, in proportion to its share of g times its total rate, and makes all its moves
+# by the rates in that term's lane. The weight is divided by the likelihood ratio of the mixture over all terms. A burst
+# of one move thus fires rule r with the probability rate_r g_r / sum(rate g), where g_r is g after it.
+#
+# Where a burst ends must not depend on the term that was drawn, or the mixture would be another.
 
 cdef extern from *:
     """
@@ -9,9 +12,12 @@ cdef extern from *:
     #define LEAST_RATE 1e-290
     #define RESCALE 0x1p64      /* g stays within this factor of 1, in its units, so that products cannot underflow. */
     #define MOST_IMPORTANCE 0x1p300
-    #define SHAKY 1e-4          /* A running total below this part of its bound may have lost too many digits. */
+    #define LONGEST_BURST 32
+    #define MOST_DRIFT 0.2      /* A burst ends once its terms have changed weight * g by about this part. */
+    #define GOES_ON -2          /* In place of a rule: the burst is paused. */
     """
-    const double LEAST_SHARE, LEAST_RATE, RESCALE, MOST_IMPORTANCE, SHAKY
+    const double LEAST_SHARE, LEAST_RATE, RESCALE, MOST_IMPORTANCE, MOST_DRIFT
+    const Py_ssize_t LONGEST_BURST, GOES_ON
 
 
 cdef inline double fraction_of(uint64_t bits) noexcept nogil:
@@ -29,40 +35,44 @@ cdef Py_ssize_t pick(Table cumulative, Py_ssize_t count, Stream *stream) noexcep
 
 cdef class Stepper(State):
     cdef Stream stream
-    cdef Py_ssize_t ordinary, switch_rule, reach, phases, switches, member_slots, proposal_slots, last_lane
+    cdef Py_ssize_t switch_rule, reach, phases, switches, member_slots, proposal_slots
     cdef const Outcome *outcomes
     cdef const Slot *members
     cdef const Slot *proposals
     cdef Counts shifts, first_member
-    cdef Table switching, phase_factors, scales, limits
-    cdef Table own_lane  # The shares (1, 0), which leave the rates as they are.
+    cdef Table switching, phase_factors, scales
     cdef double total, least_acceptance
-    cdef bint joins_shortest, tilted, splits
+    cdef bint splits
 
     cdef double *cumulative
     cdef double *ratios  # What each choice multiplies g by.
-    cdef double *flows  # The chosen rule's rate in each lane.
-    cdef double own_rate  # The model's, of all moves out of the state that the last one left.
+    cdef double *flows  # A rule's rate in each lane.
+    cdef double own_rate  # The model's, of all the moves that `draw_with_care` last chose from.
+
+    # Within a burst, g and the weight wait, and `shares` are parts of the g at which it began.
+    cdef Py_ssize_t lane
+    cdef double *drifts  # Each lane's product of total rates over the model's own, from the second move on.
+    cdef int64_t burst_left  # The moves that it may still make, or 0 between bursts.
+    cdef double high_importance  # A g that reaches this ends it.
 
     def __init__(self, tables, seed):
         rules, importance = tables.rules, tables.importance
-        State.__init__(self, rules, importance.products)
-        self.stream, self.ordinary, self.reach = open_stream(seed), rules.ordinary, rules.reach
+        State.__init__(self, rules, importance)
+        self.stream, self.reach, self.splits = open_stream(seed), rules.reach, importance.splits
         self.phases, self.switches = rules.switching.shape
         self.switch_rule = self.ordinary - 1 if self.switches else -1
         self.outcomes = <const Outcome *>self.integers(rules.outcomes)
         self.shifts, self.switching = self.integers(rules.shifts), self.reals(rules.switching)
         self.phase_factors, self.total = self.reals(importance.phase_factors), tables.cycle.target.total
-        self.joins_shortest, self.tilted, self.splits = rules.joins_shortest, importance.tilted, importance.splits
         self.cumulative = self.reals(np.ones(self.rules + self.switches))
         self.ratios = self.reals(np.ones(self.rules + self.switches))
-        self.flows, self.own_lane = self.reals(np.ones(self.shape.lanes)), self.reals(np.eye(1, 2))
+        self.flows, self.drifts = self.pairs(np.ones(self.shape.lanes)), self.pairs(np.ones(self.shape.lanes))
         if bundles := importance.products.bundles:
             self.members = <const Slot *>self.held(bundles.members, bundles.members.dtype)
             self.proposals = <const Slot *>self.held(bundles.proposals, bundles.proposals.dtype)
             self.member_slots, self.proposal_slots = bundles.members.shape[2], bundles.proposals.shape[2]
             self.first_member = self.integers(bundles.first_member)
-            self.scales, self.limits = self.reals(bundles.scales), self.reals(bundles.limits)
+            self.scales = self.reals(bundles.scales)
             # Where a part p of the bundles is active, 1 / p proposals cost as much as a walk past p * bundles / 2.
             self.least_acceptance = min(2 / sqrt(self.bundles), 0.5)
 
@@ -80,74 +90,87 @@ cdef class Stepper(State):
         return 0 < self.at.until_empty <= self.reach or self.at.near or self.at.level + self.reach >= self.total
 
     @cython.final
-    cdef inline void share_stream(self, Shape shape) noexcept nogil:
-        """Set the pieces that give the arrivals to the shortest queues. `ratios` is free until the draw."""
-        cdef double *values = self.values + self.width * shape.depth * shape.lanes
-        cdef Py_ssize_t i, p
-        share_arrivals(self.counts, self.size, self.ratios)
-        for i in range(self.size):
-            for p in range(0, shape.lanes, 2):
-                store(values + i * shape.lanes + p, both(self.ratios[i]))
+    cdef inline void begin_burst(self, bint tilts, Shape shape) noexcept nogil:
+        """Choose the lane, and put the first state's total rates into the weight."""
+        cdef double point, total, reached = 0
+        cdef Py_ssize_t p, lane = 0
+        if tilts:
+            total = 0
+            for p in range(shape.lanes):
+                total += self.shares[p] * self.totals[p]
+            point = uniform(&self.stream) * total
+            for p in range(shape.lanes - 1):
+                reached += self.shares[p] * self.totals[p]
+                lane += reached < point
+            self.at.weight *= total / max(self.totals[0], LEAST_RATE)
+        self.lane = lane
 
     @cython.final
-    cdef inline Py_ssize_t draw_by_scan(self, bint tilts, Shape shape) noexcept nogil:
-        """Return a rule, or -1 if none can fire. A tilt puts all but the factor 1 / g_r into the weight."""
-        cdef Py_ssize_t p, k, rule, possible = self.rules if self.at.full else self.ordinary
-        cdef Table mixture = <Table>self.shares if tilts else self.own_lane
-        cdef Pair rates[2]
-        cdef Pair mixed[2]
-        cdef Pair own = both(0), first_shares = load(mixture)
-        cdef double point, total = 0
-        for rule in range(0, possible, 2):
-            for k in range(2):
-                rates[k] = self.rate_of(rule + k, 0, shape)
-                mixed[k] = times(rates[k], first_shares)
-                for p in range(2, shape.lanes if tilts else 2, 2):
-                    mixed[k] = plus(mixed[k], times(self.rate_of(rule + k, p, shape), load(mixture + p)))
-            own = plus(own, plus(rates[0], rates[1]))
-            self.cumulative[rule] = total + sum_of(mixed[0])
-            self.cumulative[rule + 1] = total = total + (sum_of(mixed[0]) + sum_of(mixed[1]))
+    cdef inline bint has_strayed(self, int64_t left, Shape shape) noexcept nogil:
+        """Tell whether a burst has no moves left or, at every fourth, whether g or weight * g has changed too much."""
+        cdef Pair drift = both(0), growth = both(0)
+        cdef Py_ssize_t p
+        if left & 3:
+            return False
+        for p in range(0, shape.lanes, 2):
+            drift = plus(drift, times(load(self.shares + p), magnitude(minus(load(self.drifts + p), both(1)))))
+            growth = plus(growth, load(self.shares + p))
+        if left == 0 or not sum_of(drift) < MOST_DRIFT * sum_of(growth):
+            return True
+        return not 1 / RESCALE < sum_of(growth) * self.at.importance < self.high_importance
+
+    @cython.final
+    cdef inline void extend_burst(self, Table totals, Shape shape) noexcept nogil:
+        """Take the total rates of one more state into the burst. Those of a class are over the model's own already."""
+        cdef Pair inverse = both(1 if shape.sprints == CLASSES else 1 / totals[0])
+        cdef Py_ssize_t p
+        for p in range(0, shape.lanes, 2):
+            store(self.drifts + p, times(load(self.drifts + p), times(load(totals + p), inverse)))
+
+    @cython.final
+    cdef inline double settle_drifts(self, Shape shape) noexcept nogil:
+        """Return what the weight of a tilted burst has yet to be divided by."""
+        cdef double likelihood = 0
+        cdef Py_ssize_t p
+        for p in range(shape.lanes):
+            likelihood += self.shares[p] / max(self.drifts[p], LEAST_RATE)
+        for p in range(0, shape.lanes, 2):
+            store(self.drifts + p, both(1))
+        return likelihood
+
+    @cython.final
+    cdef inline double settle_shares(self, Shape shape) noexcept nogil:
+        """Bring g up to date, and return the factor by which it has grown."""
+        cdef Pair growth = load(self.shares)
+        cdef Py_ssize_t p
+        cdef double fall
+        for p in range(2, shape.lanes, 2):
+            growth = plus(growth, load(self.shares + p))
+        fall = 1 / sum_of(growth)
+        for p in range(0, shape.lanes, 2):
+            store(self.shares + p, times(load(self.shares + p), both(fall)))
+        self.at.importance *= sum_of(growth)
+        return sum_of(growth)
+
+    @cython.final
+    cdef inline Py_ssize_t draw_by_scan(self, Shape shape) noexcept nogil:
+        """Return a rule by its rate in the lane, or -1 if none can fire."""
+        cdef Table partial_totals = self.partial_totals + self.lane
+        cdef double total = self.totals[self.lane], point = uniform(&self.stream) * total
+        cdef Py_ssize_t k, rule = 0
         if not total > LEAST_RATE:
             return -1
-        self.own_rate, point, rule = first_of(own), uniform(&self.stream) * total, 0
-        self.at.weight *= total / self.own_rate
-        for k in range(1, possible - 1, 2):  # Find the pair, and then the rule, without a branch.
-            rule += self.cumulative[k] < point
-        return 2 * rule + (self.cumulative[2 * rule] < point)
+        for k in range(1, self.possible_rules() - 1, 2):  # Find the pair, and then the rule, without a branch.
+            rule += partial_totals[k * shape.lanes] < point
+        return 2 * rule + (partial_totals[2 * rule * shape.lanes] < point)
 
     @cython.final
-    cdef inline Py_ssize_t draw_by_bundles(self, bint tilts, Shape shape) noexcept nogil:
-        """Do the same by drawing a term, a bundle in its lane, and one of that bundle's rules."""
-        cdef Table limits = self.limits + self.at.phase * shape.lanes
-        cdef Py_ssize_t bundle, lane = 0
-        cdef double point, total = dot(self.shares, self.totals, shape.lanes)
-        if self.totals[0] < SHAKY * limits[0] or total < SHAKY * dot(self.shares, limits, shape.lanes):
-            self.add_up_bundles(self.shape)
-            total = dot(self.shares, self.totals, shape.lanes)
-        self.own_rate = self.totals[0]
-        if tilts:
-            self.at.weight *= total / self.own_rate
-            # One term mostly prevails for many moves. The processor then foresees this branch, and runs ahead.
-            lane, point = self.last_lane, uniform(&self.stream) * total
-            if point >= self.shares[lane] * self.totals[lane]:
-                lane = self.change_lane(point)
-        if not self.totals[lane] > LEAST_RATE:
-            return -1
-        bundle = self.draw_bundle(lane, limits[lane], shape)
-        return self.draw_member(lane, bundle, shape) if bundle >= 0 else -1
-
-    @cython.final
-    cdef Py_ssize_t change_lane(self, double point) noexcept nogil:
-        """Return the lane in whose part of the tilted rates a point lies, counting on from the last one."""
-        cdef Py_ssize_t _, lane = self.last_lane
-        for _ in range(self.shape.lanes):
-            if self.shares[lane] * self.totals[lane] > 0:
-                self.last_lane = lane
-                point -= self.shares[lane] * self.totals[lane]
-                if point < 0:
-                    break
-            lane = lane + 1 if lane + 1 < self.shape.lanes else 0
-        return self.last_lane
+    cdef inline Py_ssize_t draw_by_bundles(self, Shape shape) noexcept nogil:
+        """Do the same by drawing a bundle, and one of its rules."""
+        cdef Py_ssize_t bundle = -1
+        if self.totals[self.lane] > LEAST_RATE:
+            bundle = self.draw_bundle(self.lane, self.limits[self.at.phase * shape.lanes + self.lane], shape)
+        return self.draw_member(self.lane, bundle, shape) if bundle >= 0 else -1
 
     @cython.final
     cdef inline Py_ssize_t draw_bundle(self, Py_ssize_t lane, double limit, Shape shape) noexcept nogil:
@@ -190,7 +213,7 @@ cdef class Stepper(State):
         cdef double ceiling = max(self.at.one / self.at.importance, LEAST_SHARE) if self.splits else INFINITY
         cdef double own = 0, tilted = 0, most = 0
         cdef bint minds_stops = self.tilted and self.splits and self.is_near_a_stop()
-        cdef Py_ssize_t rule, possible = self.rules if self.at.full else self.ordinary
+        cdef Py_ssize_t rule, possible = self.possible_rules()
         for rule in range(possible):
             self.set_flows(rule, self.shape)
             self.cumulative[rule], self.ratios[rule] = self.flows[0] * (rule != barred), 1
@@ -236,18 +259,20 @@ cdef class Stepper(State):
             self.flows[p] = self.phase_factors[phase * lanes + p] / self.phase_factors[self.at.phase * lanes + p]
 
     @cython.final
-    cdef inline double follow_flows(self, Shape shape) noexcept nogil:
-        """Multiply each term by its flow over the model's own. Return g(before) / g(after)."""
-        cdef double mixed = dot(self.shares, self.flows, shape.lanes), inverse = 1 / mixed
+    cdef void switch_to(self, Py_ssize_t phase) noexcept nogil:
+        """Change the phase, and g with it, between two bursts."""
         cdef Py_ssize_t p
-        for p in range(0, shape.lanes, 2):
-            store(self.shares + p, times(times(load(self.shares + p), load(self.flows + p)), both(inverse)))
-        self.at.importance *= mixed / self.flows[0]
-        return self.flows[0] * inverse
+        self.set_flows_to(phase)
+        for p in range(self.shape.lanes):
+            self.shares[p] *= self.flows[p]
+        self.settle_shares(self.shape)
+        self.at.phase = phase
+        if self.has_rates:
+            self.enter(phase, self.shape)
 
     @cython.final
     cdef Py_ssize_t draw_phase(self) noexcept nogil:
-        """Choose among several switches, update the weight for that choice, and set `flows`."""
+        """Choose among several switches, and update the weight for that choice."""
         cdef Table rates = self.switching + self.at.phase * self.switches
         cdef double own = 0, tilted = 0
         cdef Py_ssize_t s
@@ -261,7 +286,6 @@ cdef class Stepper(State):
             self.cumulative[s] = tilted
         s = pick(self.cumulative, self.switches, &self.stream)
         self.at.weight *= tilted / (own * self.ratios[s])
-        self.set_flows_to(self.shifted(s))
         return self.shifted(s)
 
     @cython.final
@@ -270,31 +294,30 @@ cdef class Stepper(State):
         return phase - self.phases * (phase >= self.phases)
 
     @cython.final
-    cdef inline void fire(self, Py_ssize_t rule, bint tilts, Shape shape) noexcept nogil:
-        """Make a move. If it was tilted, and not drawn with care, complete the weight."""
-        cdef const Step *steps = self.steps + rule * shape.order
-        cdef Py_ssize_t k, phase
-        cdef double fall
-        self.set_flows(rule, shape)
-        if rule == self.switch_rule and self.switches > 1:
-            if tilts:
-                self.at.weight *= self.flows[0] / dot(self.shares, self.flows, shape.lanes)
-            phase = self.draw_phase()
-            self.follow_flows(shape)
-            self.enter(phase, shape)
-            return
-        fall = self.follow_flows(shape)
-        if tilts:
-            self.at.weight *= fall
+    cdef inline void fire(self, Py_ssize_t rule, Shape shape) noexcept nogil:
+        """Make a move that does not choose among several switches, and multiply each term by its factor."""
+        cdef Pair inverse = both(1 / first_of(self.rate_of(rule, 0, shape)))
+        cdef Py_ssize_t p
+        for p in range(0, shape.lanes, 2):
+            store(self.shares + p, times(load(self.shares + p), times(self.rate_of(rule, p, shape), inverse)))
         if rule == self.switch_rule:
             self.enter(self.shifted(0), shape)
-            return
-        for k in range(shape.order):
-            self.shift(steps[k].coordinate, steps[k].change, shape)
-        for k in range(shape.order if shape.is_bundled else 0):
-            self.refresh_dependents(steps[k].coordinate, shape)
-        self.at.level += self.outcomes[rule].level
-        self.at.until_empty += self.outcomes[rule].until_empty
+        else:
+            self.apply(rule, shape)
+            self.at.level += self.outcomes[rule].level
+            self.at.until_empty += self.outcomes[rule].until_empty
+
+    @cython.final
+    cdef void end_with_a_switch(self, bint tilts) noexcept nogil:
+        """End a burst whose last draw was that one of several switches fires."""
+        cdef Table flows = self.rates + self.switch_rule * self.shape.lanes
+        cdef Py_ssize_t p
+        if tilts:
+            for p in range(self.shape.lanes):
+                self.drifts[p] *= flows[0] / flows[p]
+            self.at.weight /= self.settle_drifts(self.shape)
+        self.settle_shares(self.shape)
+        self.switch_to(self.draw_phase())
 
     @cython.final
     cdef void rescale(self) noexcept nogil:

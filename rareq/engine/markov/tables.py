@@ -4,11 +4,17 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from rareq.arrays import Floats, Ints
 from rareq.engine.bins import Bins
 from rareq.engine.markov.products import Products
 from rareq.engine.markov.rules import RuleTables
+from rareq.engine.markov.sprints import Sprints
 from rareq.model.cycle import Cycle
+
+STEEP = 1e6
+"""With larger factors, g could leave the range of a double in the four moves between two looks within a burst."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +36,7 @@ class ImportanceTables:
     """
 
     products: Products
+    sprints: Sprints | None
     phase_factors: Floats  # (phases, lanes): u.
     shares: Floats  # Each term's part of g at the start.
     log2_start: float  # Of g at the start.
@@ -40,6 +47,16 @@ class ImportanceTables:
     per_level: float
     offset: float
     level_corrections: Floats  # Multiplies g at each threshold.
+
+    @property
+    def has_bursts(self) -> bool:
+        """Whether several moves may share a term and a look at the window.
+
+        Importance sampling alone must keep to its tilt at each move, as its variance was judged for that.
+        """
+        rows, phase_factors = self.products.rows, self.phase_factors
+        steepest = max(np.abs(np.log(rows[rows > 0])).max(), np.ptp(np.log(phase_factors), axis=0).max())
+        return bool((self.splits or not self.tilted) and steepest < math.log(STEEP))
 
     @property
     def exponent(self) -> int:

@@ -8,10 +8,13 @@ noise.
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from rareq.arrays import Flags, Floats, Ints
+from rareq.engine.markov.sprints import most_classes
+from rareq.engine.markov.tables import MarkovTables
 from rareq.methods.splitting.markov.importance import ImportanceFunction, log_sum
 from rareq.model.cycle import Cycle
 from rareq.model.moves import OUTSIDE, Moves
@@ -21,6 +24,9 @@ WIDTHS = np.array([0.6, 1.7, 5.0, 14.0])
 full one. Exponentials whose widths grow threefold can make up any layer in between."""
 ROWS = 64
 """By this count the widest layer has faded to 1%."""
+NARROW = (ROWS, 8, 4, 3, 2)
+"""Fewer rows that may serve. On networks of two to five nodes even 2 took at most half as many moves again as `ROWS`,
+and a tabulated move takes under half the time."""
 MOST_PARAMETERS = 240
 """A sample has about four states for each. With more, all terms share one correction."""
 MOST_PHASES = 24
@@ -30,6 +36,8 @@ MOST_ENTRIES = 400_000
 STIFFNESS = 0.03
 """The ridge penalty, which holds back a correction that the sample says little about. A rule of thumb: anything
 from 0.004 to 0.05 did about as well on networks of three to eight nodes, and 0.2 took a quarter longer."""
+SLIGHT = 0.01
+"""A constant term stays so if no log factor would exceed this. It would gain nothing, and cost the loop a lane."""
 SWEEPS = 5
 """Levenberg-Marquardt steps. The residuals are nearly linear, and the next round of pilots fits again."""
 
@@ -39,6 +47,18 @@ def can_fit(moves: Moves, importance: ImportanceFunction) -> bool:
     return len(importance.factors) <= 64 and len(moves) * len(importance.log_weights) <= MOST_ENTRIES / 200
 
 
+def rows_to_fit(moves: Moves, importance: ImportanceFunction, tables: MarkovTables) -> int:
+    """Return how many of a node's factors to correct: few, if the loop can then tabulate every class of states."""
+    if tables.importance.sprints is None:
+        return ROWS
+    lanes, present = len(importance.log_weights) // 2 * 2 + 2, np.diff(tables.importance.products.first_rows) - 1
+    least = np.maximum(present[: len(moves.capacity)], np.where(moves.capacity < ROWS, moves.capacity + 2, 0))
+    room = most_classes(tables.rules, lanes)
+    # Larger tables are slower, so only the fewest rows may fill the room.
+    fitting = (rows for rows in NARROW if np.maximum(least, rows + 1).prod() <= (room if rows == 2 else room / 2))
+    return next(fitting, ROWS)
+
+
 def fitted(
     moves: Moves,
     cycle: Cycle,
@@ -46,15 +66,19 @@ def fitted(
     bends: Flags,
     sample: Ints,
     steps: float,
+    rows: int,
     check: Callable[[], None],
 ) -> ImportanceFunction:
-    """Correct the terms that `bends` marks on a `MarkovLoop.sample`, from paths of about `steps` moves."""
+    """Correct the terms that `bends` marks on a `MarkovLoop.sample`, from paths of about `steps` moves.
+
+    Only a node's first so many `rows` of factors get corrections of their own, unless it has a small buffer.
+    """
     sample = sample[:: len(sample) * len(moves) * len(importance.log_weights) // MOST_ENTRIES + 1]
     log_g = log_sum(importance.log_terms(sample[:, :-2], sample[:, -1]))
     sample, log_g = sample[log_g < 0], log_g[log_g < 0]
     if len(sample) < 50 or np.ptp(log_g) > 2_000:
         return importance
-    problem = _Problem(moves, cycle, importance, bends, sample, steps)
+    problem = _Problem(moves, cycle, importance, bends, sample, steps, rows)
     parameters, damping = np.zeros(problem.size), 0.0
     residuals, slopes = problem.linearised(parameters)
     for _ in range(SWEEPS):
@@ -68,10 +92,11 @@ def fitted(
             parameters, (residuals, slopes), damping = tried, outcome, damping / 10
         else:
             damping = 10 * damping + 0.03
+    problem.bends = bends & ~(importance.is_constant & (problem.bent(parameters).steepness < SLIGHT))
     # The equations leave the scale free, so it stays as it was near the level.
     bent, top = problem.bent(parameters), log_g >= np.quantile(log_g, 0.9)
     drift = (log_sum(bent.log_terms(sample[top, :-2], sample[top, -1])) - log_g[top]).mean()
-    return ImportanceFunction(bent.log_weights - drift, bent.factors, bent.phase_factors)
+    return replace(bent, log_weights=bent.log_weights - drift)
 
 
 def _objective(residuals: Floats, parameters: Floats) -> float:
@@ -83,7 +108,14 @@ class _Problem:
     """The parameters are a matrix. Its rows are each site's shapes, then the phases or else one weight."""
 
     def __init__(
-        self, moves: Moves, cycle: Cycle, importance: ImportanceFunction, bends: Flags, sample: Ints, steps: float
+        self,
+        moves: Moves,
+        cycle: Cycle,
+        importance: ImportanceFunction,
+        bends: Flags,
+        sample: Ints,
+        steps: float,
+        rows: int,
     ) -> None:
         self.moves, self.importance, self.bends = moves, importance, bends
         self.counts, self.states, self.phases = sample[:, :-1], sample[:, :-2], sample[:, -1]
@@ -91,8 +123,10 @@ class _Problem:
         self.chances = rates / np.maximum(rates.sum(axis=1, keepdims=True), 1e-300) * ~_fails(moves, cycle, self.states)
         self.scale, self.steps = math.sqrt(steps / len(sample)), steps
         capacities = [*moves.capacity, math.inf] if moves.shortest else list(moves.capacity)
+        self.widths = WIDTHS[: rows - 1]
         self.shapes = [
-            _shapes(capacity, max(int(np.ptp(self.counts[:, site])), 4)) for site, capacity in enumerate(capacities)
+            _shapes(capacity, max(int(np.ptp(self.counts[:, site])), 4), rows, self.widths)
+            for site, capacity in enumerate(capacities)
         ]
         self.phase_rows = len(moves.base) if len(moves.base) <= MOST_PHASES else 1
         self.rows = sum(shape.shape[1] for shape in self.shapes) + self.phase_rows
@@ -104,11 +138,13 @@ class _Problem:
     def _features(self, site: int) -> Floats:
         """Return each shape's value in each state, and how it changes with one customer more, and one fewer."""
         shapes, counts = self.shapes[site], self.counts[:, site]
-        rows, values = np.minimum(counts, ROWS - 1), np.cumsum(shapes, axis=0) - shapes
-        values += np.append(np.ones(len(WIDTHS)), np.zeros(shapes.shape[1] - len(WIDTHS)))
+        rows, values = np.minimum(counts, len(shapes) - 1), np.cumsum(shapes, axis=0) - shapes
+        values += np.append(np.ones(len(self.widths)), np.zeros(shapes.shape[1] - len(self.widths)))
         admits = counts < (self.moves.capacity[site] if site < len(self.moves.capacity) else math.inf)
         here = values[rows] + np.outer(counts - rows, shapes[-1])
-        return np.stack([here, shapes[rows] * admits[:, None], -shapes[np.clip(counts - 1, 0, ROWS - 1)]], axis=1)
+        return np.stack(
+            [here, shapes[rows] * admits[:, None], -shapes[np.clip(counts - 1, 0, len(shapes) - 1)]], axis=1
+        )
 
     def bent(self, parameters: Floats) -> ImportanceFunction:
         importance, terms = self.importance, len(self.importance.log_weights)
@@ -116,10 +152,10 @@ class _Problem:
         by_shape = parameters[: -self.phase_rows * terms].reshape(self.rows - self.phase_rows, -1) * self.bends
         factors, log_weights, first = list(importance.factors), importance.log_weights, 0
         for site, shapes in enumerate(self.shapes):
-            amounts, rows = by_shape[first : first + shapes.shape[1]], np.arange(max(len(factors[site]), ROWS))
-            corrections = np.exp(shapes @ amounts)[np.minimum(rows, ROWS - 1)]
+            amounts, rows = by_shape[first : first + shapes.shape[1]], np.arange(max(len(factors[site]), len(shapes)))
+            corrections = np.exp(shapes @ amounts)[np.minimum(rows, len(shapes) - 1)]
             factors[site] = factors[site][np.minimum(rows, len(factors[site]) - 1)] * corrections
-            log_weights, first = log_weights + amounts[: len(WIDTHS)].sum(axis=0), first + shapes.shape[1]
+            log_weights, first = log_weights + amounts[: len(self.widths)].sum(axis=0), first + shapes.shape[1]
         return ImportanceFunction(log_weights, tuple(factors), importance.phase_factors * np.exp(by_phase))
 
     def linearised(self, parameters: Floats) -> tuple[Floats, Floats]:
@@ -152,15 +188,16 @@ class _Problem:
         )
 
 
-def _shapes(capacity: float, span: float) -> Floats:
+def _shapes(capacity: float, span: float, rows: int, widths: Floats) -> Floats:
     """Return how each shape changes from n customers to n + 1. Those that fade from 1 at the empty node come first."""
-    counts = np.arange(ROWS + 1)[:, None]
-    layers = [np.exp(-counts / WIDTHS)]
+    rows = max(rows, int(capacity) + 1) if capacity < ROWS else rows
+    counts = np.arange(rows + 1)[:, None]
+    layers = [np.exp(-counts / widths)]
     if capacity < ROWS:
         layers.append(np.exp(-np.maximum(capacity - counts, 0) / WIDTHS[:2]))
     changes = np.diff(np.column_stack(layers), axis=0)
     changes[-1] = 0
-    return np.column_stack([changes, np.full(ROWS, 1 / span)])
+    return np.column_stack([changes, np.full(rows, 1 / span)])
 
 
 def _fails(moves: Moves, cycle: Cycle, states: Ints) -> Flags:

@@ -73,6 +73,11 @@ class ImportanceFunction:
         """Which terms are."""
         return (np.vstack([*self.factors, self.phase_factors]) == 1).all(axis=0)
 
+    @property
+    def steepness(self) -> Floats:
+        """The largest size of each term's log factors."""
+        return np.asarray(np.abs(np.log(np.vstack([*self.factors, self.phase_factors]))).max(axis=0))
+
     def in_lanes(self) -> Self:
         """Return g with one constant term, which comes first, and with terms of 0 that make their number even."""
         is_constant, after = self.is_constant, 1 - (~self.is_constant).sum() % 2

@@ -12,6 +12,7 @@ from rareq.engine.job import Job
 from rareq.engine.markov._loop import MarkovLoop
 from rareq.engine.markov.products import Pieces, Products
 from rareq.engine.markov.rules import RuleTables
+from rareq.engine.markov.sprints import sprints_of
 from rareq.engine.markov.tables import ImportanceTables, MarkovTables, Openings
 from rareq.methods.splitting.markov.importance import ImportanceFunction, log_sum
 from rareq.model.cycle import Cycle
@@ -73,8 +74,10 @@ class JumpChain:
         logs = importance.log_terms(self.cycle.start[None], np.array([self.openings.phase]))[0]
         log_start, target = float(log_sum(logs)), self.cycle.target
         top = int(target.ceilings[target.in_level].max())
+        products = Products.of(self.rules, self.pieces, importance.factors, importance.phase_factors, top)
         tables = ImportanceTables(
-            products=Products.of(self.rules, self.pieces, importance.factors, importance.phase_factors, top),
+            products=products,
+            sprints=sprints_of(self.rules, products, importance.phase_factors, tilted=tilted),
             phase_factors=np.ascontiguousarray(importance.phase_factors),
             shares=np.exp(np.maximum(logs - log_start, -500)) * (logs > -math.inf),
             log2_start=log_start / math.log(2),
@@ -109,10 +112,14 @@ def corrected(tables: MarkovTables, level_corrections: Floats) -> MarkovTables:
 
 def markov_job(tables: MarkovTables) -> Job:
     """Return the job that runs the tables. Its nominal cost has a part for each thing that a move loops over."""
-    products, pairs = tables.importance.products, len(tables.importance.shares) / 2
-    if bundles := products.bundles:
-        rates = 10 + 4 * len(bundles.dependents) / len(products.exact_until)
+    importance, pairs = tables.importance, len(tables.importance.shares) / 2
+    products, looks = importance.products, 1 / 8 if importance.tilted and importance.has_bursts else 1
+    if importance.sprints and tables.cycle.duration == math.inf:
+        looks = looks if importance.tilted else max(importance.sprints.moves["ends"].mean(), 1 / 8)
+        move = 16 + 2 * pairs
+    elif bundles := products.bundles:
+        move = 20 + (20 + 6 * len(bundles.dependents) / len(products.exact_until)) * pairs
     else:
-        rates = tables.rules.ordinary * products.pieces.steps.shape[1] / 2
-    log_scale = tables.importance.exponent * math.log(2)
-    return Job(MarkovLoop, tables, move_seconds=1e-9 * (30 + (5 + 1.5 * rates) * pairs), log_scale=log_scale)
+        move = 20 + (2 + 0.6 * tables.rules.ordinary * products.pieces.steps.shape[1]) * pairs
+    seconds = 1e-9 * (move + looks * (20 + 5 * pairs))
+    return Job(MarkovLoop, tables, move_seconds=seconds, log_scale=importance.exponent * math.log(2))

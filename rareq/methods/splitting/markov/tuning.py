@@ -11,7 +11,7 @@ from rareq.engine.job import Job
 from rareq.engine.markov._loop import MarkovLoop
 from rareq.engine.markov.tables import MarkovTables
 from rareq.methods.splitting.markov.candidates import candidates
-from rareq.methods.splitting.markov.fitting import can_fit, fitted
+from rareq.methods.splitting.markov.fitting import can_fit, fitted, rows_to_fit
 from rareq.methods.splitting.markov.importance import ImportanceFunction, log_sum
 from rareq.methods.splitting.markov.jobs import JumpChain, corrected, markov_job, with_thresholds
 from rareq.model.cycle import Cycle
@@ -81,8 +81,9 @@ class Pilots:
         if tilted and can_fit(self.chain.moves, importance):
             # A constant term costs the loop nothing, so it is bent only where the run looks long even so.
             bends, steps = ~importance.is_constant | (self.seconds > GROWTH * FIRST_PILOT), min(trial.steps, 2000)
+            rows = rows_to_fit(self.chain.moves, importance, trial.tables)
             importance = fitted(
-                self.chain.moves, self.chain.cycle, importance, bends, trial.sample, steps, self.run.check
+                self.chain.moves, self.chain.cycle, importance, bends, trial.sample, steps, rows, self.run.check
             )
         return self.trial(importance, tilted)
 
