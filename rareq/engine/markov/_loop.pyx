@@ -7,7 +7,7 @@ any g. A cycle is an attempt to overflow, so holding times are drawn only if it 
 
 cimport cython
 from libc.math cimport INFINITY, fabs, frexp, ldexp, log, sqrt
-from libc.stdint cimport int64_t, uint16_t, uint64_t
+from libc.stdint cimport int16_t, int64_t, uint64_t
 from libc.stdlib cimport free
 from libc.string cimport memcpy
 
@@ -19,6 +19,8 @@ from rareq.engine.stream cimport Stream, next_bits, open_stream, uniform
 from rareq.engine.sums cimport Sums, as_tally, record
 
 import numpy as np
+
+from rareq.engine.markov.sprints import Classes
 
 include "../arrays.pxi"
 include "state.pxi"
@@ -334,7 +336,7 @@ cdef class MarkovLoop(Sprinter):
         return self.needs_review or self.at.until_empty <= self.low_until_empty or self.at.level >= self.high_level
 
     cdef inline Py_ssize_t step(self, int64_t until, Shape shape) noexcept nogil:
-        """Do as `sprint` does, for any model. One of several switches is returned before it fires."""
+        """Do as a sprint does, for any model. One of several switches is returned before it fires."""
         cdef Py_ssize_t rule
         while True:
             rule = self.draw(shape)
@@ -344,7 +346,7 @@ cdef class MarkovLoop(Sprinter):
             if rule == self.switch_rule and self.switches > 1:
                 return rule
             self.fire(rule, shape)
-            if self.is_at_a_bound() or self.has_strayed(self.burst_left, shape):
+            if self.is_at_a_bound() or self.has_strayed(shape):
                 return rule
             self.extend_burst(self.totals, shape)
             if self.burst_left == until:
@@ -392,7 +394,12 @@ cdef class MarkovLoop(Sprinter):
             if self.burst_left == 0:
                 self.begin(shape)
             left = self.burst_left
-            rule = self.sprint(left - moves, shape) if shape.sprints else self.step(left - moves, shape)
+            if shape.sprints == CLASSES:
+                rule = self.sprint_by_classes(left - moves, shape)
+            elif shape.sprints == TICKETS:
+                rule = self.sprint_by_tickets(left - moves, shape)
+            else:
+                rule = self.step(left - moves, shape)
             moves -= max(left - self.burst_left, 1)
             if rule != GOES_ON:
                 self.finish(rule, self.longest_burst - self.burst_left, shape)

@@ -2,178 +2,195 @@
 #
 # A sprint keeps the counts and the totals, but not the pieces and bundles. Those are found anew when they are next read.
 
+cdef extern from *:
+    """
+    #define CROWD (INT64_C(1) << 61)  /* The customers outside and inside together. */
+    #define PART_BITS 8               /* Of `TICKET_PARTS`. */
+    #define ALIAS_MASK 0xffffff       /* Of `ALIAS_BITS`. */
+    """
+    const int64_t CROWD, PART_BITS
+    const uint64_t ALIAS_MASK
+
+
 cdef struct Move:  # As `MOVE`.
-    int level, until_empty, shift, is_watched, ends, rule, phase
+    int source, destination, level, until_empty, rule, phase, shift
+    int16_t is_watched, ends
 
 
-cdef struct Pick:  # As `PICK`.
-    uint16_t source, destination
-    int move
-
-
-cdef struct Choice:  # As `CHOICE`.
-    uint64_t threshold
-    Pick picks[2]
+cdef struct Stride:  # A row of `Classes.strides`.
+    int customers, size
 
 
 cdef struct Ticket:  # A site's alias table.
     int first_slot, slot_mask
 
 
-cdef struct Stride:  # What each of a site's first customers adds to the class.
-    int customers, size
+cdef inline Py_ssize_t draw_slot(const uint64_t *aliases, uint64_t slot_mask, uint64_t bits) noexcept nogil:
+    cdef uint64_t own = bits & slot_mask, slot = aliases[own]
+    return own ^ ((own ^ slot) & ALIAS_MASK & -<uint64_t>((bits | ALIAS_MASK) >= slot))
 
 
-cdef extern from *:
-    """
-    #define CROWD (INT64_C(1) << 61)  /* The customers outside and inside together. */
-    #define PART_BITS 8               /* Of `TICKET_PARTS`. */
-    """
-    const int64_t CROWD, PART_BITS
-
-
-cdef inline const Pick *picked(const Choice *table, uint64_t slot_mask, uint64_t bits) noexcept nogil:
-    cdef const Choice *choice = table + (bits & slot_mask)
-    return &choice.picks[bits >> 11 >= choice.threshold]
+cdef inline Py_ssize_t is_zero(int64_t count) noexcept nogil:
+    """Return 1 or 0. A comparison would give one byte, and the processor stalls where that is read as a word."""
+    return <uint64_t>(count - 1) >> 63
 
 
 cdef class Sprinter(Stepper):
     cdef int sprints  # By `CLASSES`, by `TICKETS`, or 0 for not at all.
     cdef const Move *moves
-    cdef const Choice *choices
-    cdef const Stride *strides
-    cdef const Ticket *site_tickets
-    cdef Counts has_ticket, outside_parts
+    cdef const uint64_t *aliases
     cdef Table move_ratios, tabulated_totals
-    cdef Py_ssize_t slots, classes
+    cdef Py_ssize_t slots, phase_classes
+    cdef const int *ratio_rows
+    cdef const Stride *strides
+    cdef const Ticket *tickets
+    cdef Counts has_ticket, outside_parts
     cdef int64_t low_until_empty, high_level  # A move that reaches one of these bounds ends its burst.
 
-    cdef bint is_ready  # What follows, and `totals`, are up to date.
+    cdef bint is_ready  # Whether `totals` and what follows are up to date for a sprint.
     cdef Py_ssize_t state_class, last_seat
-    cdef Ticket *seats  # The outside's, and then those of the busy sites.
+    cdef Ticket *seats  # The outside's, and then those of the busy nodes.
 
     def __init__(self, tables, seed):
         Stepper.__init__(self, tables, seed)
         sprints = tables.importance.sprints
         if sprints is None:
             return
-        self.moves = <const Move *>self.held(sprints.moves, sprints.moves.dtype)
-        self.choices = <const Choice *>self.held(sprints.choices, sprints.choices.dtype)
+        self.moves, self.slots = <const Move *>self.held(sprints.moves, sprints.moves.dtype), sprints.moves.shape[1]
+        self.aliases = <const uint64_t *>self.held(sprints.aliases, np.uint64)
         self.move_ratios, self.tabulated_totals = self.pairs(sprints.ratios), self.pairs(sprints.totals)
-        self.slots, self.classes = sprints.choices.shape[2], len(sprints.choices) // self.phases
-        if sprints.strides is not None:
-            self.sprints, self.strides = CLASSES, <const Stride *>self.held(sprints.strides, np.intc)
-            return
-        sizes = np.diff(sprints.first_slot)
-        tickets = np.column_stack([sprints.first_slot[:-1], sizes - 1])
-        self.sprints, self.site_tickets = TICKETS, <const Ticket *>self.held(tickets, np.intc)
-        self.has_ticket, self.outside_parts = self.integers(sizes > 0), self.integers(sprints.outside_parts)
-        self.seats = <Ticket *>self.held(np.flipud(tickets), np.intc)
+        if isinstance(sprints, Classes):
+            self.sprints, self.phase_classes = CLASSES, len(sprints.totals) // self.phases
+            self.ratio_rows = <const int *>self.held(sprints.ratio_rows, np.intc)
+            self.strides = <const Stride *>self.held(sprints.strides, np.intc)
+        else:
+            sizes = np.diff(sprints.first_slot)
+            tickets = np.column_stack([sprints.first_slot[: self.width + 1], sizes - 1])
+            self.sprints, self.tickets = TICKETS, <const Ticket *>self.held(tickets, np.intc)
+            self.has_ticket, self.outside_parts = self.integers(sizes > 0), self.integers(sprints.outside_parts)
+            self.seats = <Ticket *>self.held(np.flipud(tickets), np.intc)
 
     @cython.final
     cdef inline void get_ready(self, Shape shape) noexcept nogil:
-        """Find the class or the tickets, and the totals, from the counts and the phase."""
-        cdef Table gains = self.tabulated_totals + self.at.phase * 2 * (self.width + 1) * shape.lanes
-        cdef Py_ssize_t k, p, seat = 0
+        """Find the class or the seats, and the totals, from the counts and the phase."""
+        cdef Py_ssize_t k, p
         cdef Pair total
         self.counts[self.width], self.is_ready, self.has_rates = CROWD - self.counts[self.size], True, False
         if shape.sprints == CLASSES:
-            self.state_class = self.at.phase * self.classes
+            self.state_class = self.at.phase * self.phase_classes
             for k in range(self.size):
                 self.state_class += min(self.counts[k], self.strides[k].customers) * self.strides[k].size
-            self.set_totals(self.tabulated_totals + self.state_class * shape.lanes, shape)
+            self.take_totals_of_class(shape)
             return
+        self.last_seat = 0
         for k in range(self.size):
-            self.seats[seat + 1] = self.site_tickets[k]
-            seat += (self.counts[k] != 0) & self.has_ticket[k]
-        self.last_seat = seat
+            self.seats[self.last_seat + 1] = self.tickets[k]
+            self.last_seat += (self.counts[k] != 0) & self.has_ticket[k]
         for p in range(0, shape.lanes, 2):
             total = both(0)
             for k in range(self.width + 1):
-                total = plus(total, load(gains + (2 * k + (self.counts[k] != 0)) * shape.lanes + p))
+                total = plus(total, load(self.site_totals(shape) + (2 * k + (self.counts[k] != 0)) * shape.lanes + p))
             store(self.totals + p, total)
 
     @cython.final
-    cdef inline void set_totals(self, Table totals, Shape shape) noexcept nogil:
-        cdef Py_ssize_t p
-        for p in range(0, shape.lanes, 2):
-            store(self.totals + p, load(totals + p))
+    cdef inline Table site_totals(self, Shape shape) noexcept nogil:
+        return self.tabulated_totals + self.at.phase * 2 * (self.width + 1) * shape.lanes
 
     @cython.final
-    cdef inline Py_ssize_t sprint(self, int64_t until, Shape shape) noexcept nogil:
+    cdef inline void take_totals_of_class(self, Shape shape) noexcept nogil:
+        cdef Py_ssize_t p
+        for p in range(0, shape.lanes, 2):
+            store(self.totals + p, load(self.tabulated_totals + self.state_class * shape.lanes + p))
+
+    @cython.final
+    cdef inline Py_ssize_t sprint_by_classes(self, int64_t until, Shape shape) noexcept nogil:
         """Make moves until `burst_left` is down to `until`, and return GOES_ON, or until the burst ends.
 
         Then return its last rule, or -1 if none can fire.
         """
-        cdef int64_t *counts = self.counts
-        cdef const Pick *pick
+        cdef const uint64_t *aliases = self.aliases + self.lane * self.slots
         cdef const Move *move
-        cdef Py_ssize_t seat, source, destination, empties, fills, p, lanes = shape.lanes
-        cdef Py_ssize_t state_class = self.state_class, last_seat = self.last_seat
-        cdef Py_ssize_t table = self.lane + (self.at.phase * lanes if shape.sprints == TICKETS else 0)
-        cdef const Choice *choices = self.choices + table * self.slots
-        cdef Table totals = self.totals, gains = self.tabulated_totals + self.at.phase * 2 * (self.width + 1) * lanes
-        cdef int64_t part, left_behind, found, outside = self.outside_parts[table] if shape.sprints == TICKETS else 0
-        cdef int64_t headroom = self.high_level - self.at.level, backlog = self.at.until_empty - self.low_until_empty
-        cdef bint goes_on = False
-        while True:
-            if shape.sprints == CLASSES:
-                pick = picked(choices + state_class * (lanes * self.slots), self.slots - 1, next_bits(&self.stream))
-            else:
-                part = (next_bits(&self.stream) >> 24) * <uint64_t>((last_seat << PART_BITS) + outside) >> 40
-                seat = max(last_seat - (part >> PART_BITS), 0)
-                pick = picked(choices + self.seats[seat].first_slot, self.seats[seat].slot_mask, next_bits(&self.stream))
-            source, destination, move = pick.source, pick.destination, self.moves + pick.move
-            left_behind = counts[source] - 1
-            if left_behind < 0:
-                if shape.sprints == TICKETS:
-                    continue
-                return -1
-            counts[source] = left_behind
-            found = counts[destination]
-            counts[destination] = found + 1
-            if shape.sprints == CLASSES:
-                empties = left_behind < self.strides[source].customers
-                state_class += move.shift - (self.strides[source].size & -empties)
-                totals = self.tabulated_totals + state_class * lanes
-            else:
-                # A source that empties hands its seat to the last one. Seat 0 is the outside's for good.
-                empties, fills = <uint64_t>(left_behind - 1) >> 63, <uint64_t>(found - 1) >> 63
-                p = empties & <uint64_t>-seat >> 63
-                self.seats[seat] = self.seats[seat + ((last_seat - seat) & -p)]
-                self.seats[last_seat - p + 1] = self.site_tickets[destination]
-                last_seat += (fills & self.has_ticket[destination]) - p
-                source, destination = (2 * source + empties) * lanes, (2 * destination + fills) * lanes
-                for p in range(0, lanes, 2):
-                    store(self.totals + p, plus(load(self.totals + p), minus(
-                        load(gains + destination + p), load(gains + source + p)
-                    )))
-            for p in range(0, lanes, 2):
-                store(self.shares + p, times(load(self.shares + p), load(self.move_ratios + pick.move * lanes + p)))
-            headroom, backlog = headroom - move.level, backlog + move.until_empty
-            self.burst_left -= 1
-            if move.is_watched and (self.crosses(pick) or move.ends) or headroom <= 0 or backlog <= 0:
+        cdef const Stride *source
+        cdef const Stride *destination
+        cdef Py_ssize_t slot, rule = -1, now = self.state_class, phase = self.at.phase
+        cdef Table ratios, totals = self.totals
+        while totals[self.lane] > 0:
+            slot = draw_slot(aliases + now * (shape.lanes * self.slots), self.slots - 1, next_bits(&self.stream))
+            move = self.moves + phase * self.slots + slot
+            ratios = self.move_ratios + self.ratio_rows[now * self.slots + slot] * shape.lanes
+            source, destination, phase = self.strides + move.source, self.strides + move.destination, move.phase
+            now += move.shift - (source.size & -<int>(self.counts[move.source] <= source.customers))
+            now += destination.size & -<int>(self.counts[move.destination] < destination.customers)
+            self.counts[move.source] -= 1
+            self.counts[move.destination] += 1
+            totals = self.tabulated_totals + now * shape.lanes
+            if not self.follow(move, ratios, totals, shape):
+                rule = move.rule
                 break
-            if self.has_strayed(self.burst_left, shape):
-                break
-            self.extend_burst(totals, shape)
             if self.burst_left == until:
-                goes_on = True
+                rule = GOES_ON
                 break
-        self.state_class, self.last_seat, counts[self.size] = state_class, last_seat, CROWD - counts[self.width]
-        self.at.level, self.at.until_empty = self.high_level - headroom, self.low_until_empty + backlog
-        if shape.sprints == CLASSES:
-            self.set_totals(totals, shape)
-        elif move.phase != self.at.phase:
-            self.is_ready = False
-        self.at.phase = move.phase
-        return GOES_ON if goes_on else move.rule
+        self.state_class, self.at.phase, self.counts[self.size] = now, phase, CROWD - self.counts[self.width]
+        self.take_totals_of_class(shape)
+        return rule
 
     @cython.final
-    cdef inline bint crosses(self, const Pick *pick) noexcept nogil:
-        """Tell whether the move that was just made calls for a review, and count the thresholds that it crossed."""
-        if pick.source < self.size and self.counts[pick.source] + 1 >= self.sites[pick.source].alert:
-            self.cross(pick.source, self.counts[pick.source] + 1, self.counts[pick.source])
-        if pick.destination < self.size and self.counts[pick.destination] >= self.sites[pick.destination].alert:
-            self.cross(pick.destination, self.counts[pick.destination] - 1, self.counts[pick.destination])
+    cdef inline Py_ssize_t sprint_by_tickets(self, int64_t until, Shape shape) noexcept nogil:
+        """Do the same with no branch but for a rejection, which is rare. A switch of phase ends the burst."""
+        cdef Py_ssize_t table = self.at.phase * shape.lanes + self.lane, last = self.last_seat, lanes = shape.lanes
+        cdef const uint64_t *aliases = self.aliases + table * self.slots
+        cdef const Move *moves = self.moves + self.at.phase * self.slots
+        cdef const Move *move
+        cdef Table gain, loss, gains = self.site_totals(shape), ratios = self.move_ratios + (moves - self.moves) * lanes
+        cdef Py_ssize_t seat, slot, empties, fills, vacates, p, rule = GOES_ON
+        cdef int64_t part, outside = self.outside_parts[table]
+        while self.burst_left != until:
+            part = (next_bits(&self.stream) >> 24) * <uint64_t>((last << PART_BITS) + outside) >> 40
+            seat = max(last - (part >> PART_BITS), 0)
+            slot = self.seats[seat].first_slot
+            slot += draw_slot(aliases + slot, self.seats[seat].slot_mask, next_bits(&self.stream))
+            move = moves + slot
+            if self.counts[move.source] == 0:
+                continue
+            self.counts[move.source] -= 1
+            empties, fills = is_zero(self.counts[move.source]), is_zero(self.counts[move.destination])
+            self.counts[move.destination] += 1
+            # A source that empties hands its seat to the last one. Seat 0 is the outside's for good.
+            vacates = empties & ~is_zero(seat)
+            self.seats[seat] = self.seats[seat + ((last - seat) & -vacates)]
+            self.seats[last - vacates + 1] = self.tickets[move.destination]
+            last += (fills & self.has_ticket[move.destination]) - vacates
+            gain, loss = gains + (2 * move.destination + fills) * lanes, gains + (2 * move.source + empties) * lanes
+            for p in range(0, lanes, 2):
+                store(self.totals + p, plus(load(self.totals + p), minus(load(gain + p), load(loss + p))))
+            if not self.follow(move, ratios + slot * lanes, self.totals, shape):
+                rule, self.is_ready, self.at.phase = move.rule, move.phase == self.at.phase, move.phase
+                break
+        self.last_seat, self.counts[self.size] = last, CROWD - self.counts[self.width]
+        return rule
+
+    @cython.final
+    cdef inline bint follow(self, const Move *move, Table ratios, Table totals, Shape shape) noexcept nogil:
+        """Take a move that has changed the counts into the burst. Return whether the burst goes on."""
+        cdef Py_ssize_t p
+        for p in range(0, shape.lanes, 2):
+            store(self.shares + p, times(load(self.shares + p), load(ratios + p)))
+        self.at.level += move.level
+        self.at.until_empty += move.until_empty
+        self.burst_left -= 1
+        if move.is_watched and (self.crosses(move) or move.ends):
+            return False
+        if self.at.level >= self.high_level or self.at.until_empty <= self.low_until_empty or self.has_strayed(shape):
+            return False
+        self.extend_burst(totals, shape)
+        return True
+
+    @cython.final
+    cdef inline bint crosses(self, const Move *move) noexcept nogil:
+        """Count the thresholds that the last move has crossed, and tell whether it calls for a review."""
+        cdef Py_ssize_t source = move.source, destination = move.destination
+        if source < self.size and self.counts[source] + 1 >= self.sites[source].alert:
+            self.cross(source, self.counts[source] + 1, self.counts[source])
+        if destination < self.size and self.counts[destination] >= self.sites[destination].alert:
+            self.cross(destination, self.counts[destination] - 1, self.counts[destination])
         return self.needs_review

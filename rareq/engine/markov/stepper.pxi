@@ -106,16 +106,16 @@ cdef class Stepper(State):
         self.lane = lane
 
     @cython.final
-    cdef inline bint has_strayed(self, int64_t left, Shape shape) noexcept nogil:
+    cdef inline bint has_strayed(self, Shape shape) noexcept nogil:
         """Tell whether a burst has no moves left or, at every fourth, whether g or weight * g has changed too much."""
         cdef Pair drift = both(0), growth = both(0)
         cdef Py_ssize_t p
-        if left & 3:
+        if self.burst_left & 3:
             return False
         for p in range(0, shape.lanes, 2):
             drift = plus(drift, times(load(self.shares + p), magnitude(minus(load(self.drifts + p), both(1)))))
             growth = plus(growth, load(self.shares + p))
-        if left == 0 or not sum_of(drift) < MOST_DRIFT * sum_of(growth):
+        if self.burst_left == 0 or not sum_of(drift) < MOST_DRIFT * sum_of(growth):
             return True
         return not 1 / RESCALE < sum_of(growth) * self.at.importance < self.high_importance
 

@@ -10,7 +10,7 @@ from rareq.arrays import Floats, Ints
 from rareq.engine.bins import Bins
 from rareq.engine.markov.products import Products
 from rareq.engine.markov.rules import RuleTables
-from rareq.engine.markov.sprints import Sprints
+from rareq.engine.markov.sprints import Classes, Tickets
 from rareq.model.cycle import Cycle
 
 STEEP = 1e6
@@ -36,7 +36,7 @@ class ImportanceTables:
     """
 
     products: Products
-    sprints: Sprints | None
+    sprints: Classes | Tickets | None
     phase_factors: Floats  # (phases, lanes): u.
     shares: Floats  # Each term's part of g at the start.
     log2_start: float  # Of g at the start.

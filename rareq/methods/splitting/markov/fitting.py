@@ -197,7 +197,8 @@ def _shapes(capacity: float, span: float, rows: int, widths: Floats) -> Floats:
         layers.append(np.exp(-np.maximum(capacity - counts, 0) / WIDTHS[:2]))
     changes = np.diff(np.column_stack(layers), axis=0)
     changes[-1] = 0
-    return np.column_stack([changes, np.full(rows, 1 / span)])
+    # With few rows, the slope also stands for the wide layers, so the penalty must leave it more room.
+    return np.column_stack([changes, np.full(rows, 1 / (span if rows >= ROWS else math.sqrt(span * rows)))])
 
 
 def _fails(moves: Moves, cycle: Cycle, states: Ints) -> Flags:

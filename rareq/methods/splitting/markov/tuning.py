@@ -11,7 +11,7 @@ from rareq.engine.job import Job
 from rareq.engine.markov._loop import MarkovLoop
 from rareq.engine.markov.tables import MarkovTables
 from rareq.methods.splitting.markov.candidates import candidates
-from rareq.methods.splitting.markov.fitting import can_fit, fitted, rows_to_fit
+from rareq.methods.splitting.markov.fitting import ROWS, can_fit, fitted, rows_to_fit
 from rareq.methods.splitting.markov.importance import ImportanceFunction, log_sum
 from rareq.methods.splitting.markov.jobs import JumpChain, corrected, markov_job, with_thresholds
 from rareq.model.cycle import Cycle
@@ -75,17 +75,23 @@ class Pilots:
         reach = tally.powers[3] / tally.powers[2] / measured.mean if tally.hits else 0.0
         return Trial(importance, tables, measured.log_value, error, reach, sample, tally.moves / max(tally.cycles, 1))
 
-    def improved(self, trial: Trial) -> Trial:
+    def improved(self, trial: Trial, *, is_narrow: bool = True) -> Trial:
         """Try an importance function again, after fitting it to the states that it visited."""
         importance, tilted = trial.importance, trial.tables.importance.tilted
         if tilted and can_fit(self.chain.moves, importance):
             # A constant term costs the loop nothing, so it is bent only where the run looks long even so.
             bends, steps = ~importance.is_constant | (self.seconds > GROWTH * FIRST_PILOT), min(trial.steps, 2000)
-            rows = rows_to_fit(self.chain.moves, importance, trial.tables)
+            rows = rows_to_fit(self.chain.moves, importance, trial.tables) if is_narrow else ROWS
             importance = fitted(
                 self.chain.moves, self.chain.cycle, importance, bends, trial.sample, steps, rows, self.run.check
             )
         return self.trial(importance, tilted)
+
+    def fits_narrowly(self, trial: Trial) -> bool:
+        """Tell whether `improved` would correct only a few rows."""
+        moves, importance = self.chain.moves, trial.importance
+        is_fitted = trial.tables.importance.tilted and can_fit(moves, importance)
+        return is_fitted and rows_to_fit(moves, importance, trial.tables) < ROWS
 
     def _pilot(self, tables: MarkovTables, *, learns: bool) -> tuple[MarkovLoop, Ints]:
         loop, job = MarkovLoop(tables, self.run.next_seed(), 2**62, learns=learns), markov_job(tables)
@@ -120,9 +126,13 @@ def tuned_job(chain: JumpChain, cycle: Cycle, run: Run, tilt: bool | None) -> Jo
     else:
         if tilt is None and len(trials) > 1:
             trials.append(pilots.trial(trials[-1].importance, tilted=False))
+    is_checked = False
     while GROWTH * pilots.seconds <= LONGEST_PILOT and (rivals := _rivals(trials, enough)):
         pilots = Pilots(chain, run, GROWTH * pilots.seconds)
         trials = [pilots.improved(trial) for trial in rivals]
+        # A fit of few rows is quick to run, but may be far off where a queue is long. A long run checks it, once.
+        if not is_checked and pilots.seconds > GROWTH * FIRST_PILOT and pilots.fits_narrowly(rivals[0]):
+            trials, is_checked = [*trials, pilots.improved(rivals[0], is_narrow=False)], True
     best = _best(trials)
     job = markov_job(best.tables)
     return replace(job, unobserved_size=UNSEEN * best.reach * math.exp(min(best.log_value - job.log_scale, 300)))
