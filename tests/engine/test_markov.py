@@ -1,7 +1,10 @@
 """The Markov loop as an interpreter of rules, against the exact solver and chains small enough to write down."""
 
+import itertools
 import math
+import pickle
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -10,9 +13,9 @@ from support import assert_agrees
 import rareq
 from rareq import Erlang, Hyperexponential, Modulated, Network, Overflow, parallel, shortest_queue, tandem
 from rareq.clock import Clock
-from rareq.engine.markov import products
+from rareq.engine.markov import products, sprints
 from rareq.engine.markov.rules import RuleTables
-from rareq.methods.splitting.markov import JumpChain, MarkovSimulator, markov_job
+from rareq.methods.splitting.markov import JumpChain, MarkovSimulator, jobs, markov_job
 from rareq.methods.splitting.markov.importance import ImportanceFunction, Term
 from rareq.model.overflow import cycle_of
 from rareq.model.rules import Effect, Rule, Scale
@@ -26,11 +29,16 @@ WAYS = [(False, "scanned"), (True, "scanned"), (True, "bundled"), (True, "beyond
 
 @pytest.fixture
 def way(request, monkeypatch):
-    """Run a small model as it is, as a large one would be, or as one whose counts also outgrow their tables."""
-    if request.param != "scanned":
+    """Run a small model as it is, as a larger one would be, or as one whose counts also outgrow their tables."""
+    if request.param == "by tickets":
+        monkeypatch.setattr(sprints, "most_classes", lambda rules, lanes: 0)
+    elif request.param != "by classes":
+        monkeypatch.setattr(jobs, "sprints_of", lambda *tables, tilted: None)
+    if request.param in ("bundled", "beyond the tables"):
         monkeypatch.setattr(products, "FEW_RULES", 0)
     if request.param == "beyond the tables":
         monkeypatch.setattr(products, "MOST_ROWS", 1)
+    return request.param
 
 
 def measured(job_of):
@@ -67,10 +75,17 @@ def test_rules_of_every_kind(overflow, splits, way):
     assert_agrees(measured(job_of), rareq.exact(overflow))
 
 
-@pytest.mark.parametrize("tilted", [False, True])
-@pytest.mark.parametrize("speed", [0.03, 100])
-def test_a_large_network_draws_its_moves_by_bundles(speed, tilted):
-    """Fast neighbours are mostly idle, so that the loop walks past the active bundles and does not propose them."""
+@pytest.mark.parametrize(
+    ("speed", "tilted", "way"),
+    [
+        *itertools.product([0.03, 100], [False, True], ["bundled"]),
+        (0.03, False, "by tickets"),
+        (100, True, "by tickets"),
+    ],
+    indirect=["way"],
+)
+def test_a_large_network_looks_at_few_of_its_rules(speed, tilted, way):
+    """Fast neighbours are mostly idle, so that few hold tickets, and the loop walks past the active bundles."""
     # The first node's own busy cycle does not depend on the 69 beside it, which keep the bundles changing.
     networks = [parallel([rate] + [0.02] * 69, [2] + [speed] * 69) for rate in (1, 3)]
     overflow = Overflow(Modulated(networks, BURSTS), 3, nodes=[0], until_empty=[0])
@@ -80,10 +95,68 @@ def test_a_large_network_draws_its_moves_by_bundles(speed, tilted):
         terms = [Term(-3 * math.log(z), np.array([[z]] + [[1.0]] * 69), np.array([1, z / 2])) for z in (1.5, 3.0)]
         tables = chain.tables(ImportanceFunction.of(terms).with_floor(-3), tilted=tilted, splits=True)
         assert tables.importance.products.bundles
+        assert isinstance(tables.importance.sprints, sprints.Tickets) == (way == "by tickets")
         return markov_job(tables)
 
     alone = Modulated([tandem(rate, [2]) for rate in (1, 3)], BURSTS)
     assert_agrees(measured(job_of), rareq.exact(Overflow(alone, 3)))
+
+
+# Two nodes are of about equal speed, and get tickets. The slow one has none, and it stops in the last phase.
+ROUTING = [[0, 0.5, 0.2], [0.2, 0, 0.2], [0.3, 0, 0]]
+PHASED = Modulated(
+    [Network([rate, 0.2, 0], [4, 3, slow], ROUTING) for rate, slow in [(0.4, 1.2), (1.2, 1.5), (0.5, 0)]],
+    [[0, 0.3, 0.05], [0.5, 0, 0.1], [1, 1, 0]],
+)
+
+
+def rival_terms_job(overflow, tilted, splits, run):
+    """Return a job whose terms are all wrong, and disagree, so that the mixture over a burst matters."""
+    chain = JumpChain.of(overflow.network, cycle_of(overflow), run.check).from_first_arrival(run.check)
+    factors = [[1.5, 1.4, 2.6], [2.4, 2.2, 1.3], [1.9, 1.9, 1.9]]
+    terms = [Term(-6.0, np.array(z)[:, None], np.array([1, z[0], z[2]])) for z in factors]
+    return markov_job(chain.tables(ImportanceFunction.of(terms).with_floor(-6), tilted=tilted, splits=splits))
+
+
+@pytest.mark.parametrize(
+    ("way", "level", "tilted", "splits"),
+    [
+        *[(way, 6, True, True) for way in ("scanned", "bundled", "by classes", "by tickets")],
+        ("by classes", [4, 4, 5], True, True),
+        ("by tickets", [4, 4, 5], True, True),
+        ("by classes", 4, False, True),
+        ("by tickets", [3, 3, 4], False, True),
+        ("by classes", 4, True, False),
+    ],
+    indirect=["way"],
+)
+def test_bursts_under_rival_terms_are_unbiased(way, level, tilted, splits):
+    overflow = Overflow(PHASED, level)
+    assert_agrees(measured(partial(rival_terms_job, overflow, tilted, splits)), rareq.exact(overflow))
+
+
+@pytest.mark.parametrize(
+    ("way", "kind"),
+    [("scanned", type(None)), ("by classes", sprints.Classes), ("by tickets", sprints.Tickets)],
+    indirect=["way"],
+)
+def test_a_burst_may_pause_anywhere(way, kind):
+    with Run(Options.of(rng=1)) as run:
+        job, seed = rival_terms_job(Overflow(PHASED, 8), True, True, run), run.next_seed()
+    assert isinstance(job.tables.importance.sprints, kind)
+    whole, paused = job.start(job.tables, seed, 300), job.start(pickle.loads(pickle.dumps(job.tables)), seed, 300)
+    assert whole.advance(10**9)
+    while not paused.advance(3):
+        pass
+    assert whole.tally() == paused.tally()
+    assert whole.tally().hits
+
+
+def test_a_sprint_ends_where_no_move_can_fire():
+    """All may leave from the first node, and then the second has not emptied, as it was never busy."""
+    network = Network([0, 0], [2, 1], [[0, 0.6], [0, 0]])
+    overflow = Overflow(network, 2, nodes=[1], start=[3, 0], until_empty=[1])
+    assert_agrees(measured(partial(plain_job, overflow.network, cycle_of(overflow))), rareq.exact(overflow))
 
 
 # Pairs arrive at the rate 1, one server works at 3, and each customer who waits gives up at 0.5.

@@ -2,7 +2,8 @@
 
 A weight window keeps weight * g near its value at the start: above it a path goes on as several lighter copies, and
 below it plays Russian roulette. The weight is the likelihood ratio of what was drawn, so the result is unbiased for
-any g. A cycle is an attempt to overflow, so holding times are drawn only if it has a time limit.
+any g. The window is looked at between bursts of moves. A cycle is an attempt to overflow, so holding times are drawn
+only if it has a time limit.
 """
 
 cimport cython
@@ -48,25 +49,23 @@ cdef class MarkovLoop(Sprinter):
     """
 
     cdef Marks first
-    cdef Counts starts
+    cdef Counts starts, level_nodes
     cdef Table first_shares, start_chances, phase_chances, phase_weights, fills, level_corrections
     cdef double *first_passages
     cdef double per_bit, per_level, offset, per_customer, unit, duration
-    cdef Py_ssize_t start_count
+    cdef Py_ssize_t start_count, level_node_count
     cdef int64_t last_threshold
-    cdef bint learns, traces, draws_phase, at_arrival, opens, is_timed, fills_nodes
+    cdef int64_t few_until_empty  # With no more customers at the `until_empty` nodes, a path may fail in one move.
+    cdef bint learns, traces, draws_phase, at_arrival, opens, is_timed, fills_nodes, has_bursts
 
     cdef int64_t cycles, started, made, truncated_cycles
     cdef bint walking, in_cycle, is_truncated
 
     # How the next move is made. All this holds until a move comes to a `review`.
     cdef Py_ssize_t barred  # The rule that it may not be, or -1.
-    cdef bint tilts, takes_care, is_opening
+    cdef bint tilts, takes_care, is_opening, is_sprint
     cdef int64_t phase_before
-    cdef bint is_sprint
     cdef int64_t longest_burst
-
-    cdef int64_t few_until_empty, most_moves
 
     cdef Sums sums, result  # Over the cycles, and over the paths of the current one.
     cdef Stack stack
@@ -80,13 +79,14 @@ cdef class MarkovLoop(Sprinter):
         self.opens = cycle.until_empty.any() and not cycle.start.any()
         self.few_until_empty = self.reach if cycle.until_empty.any() else -1
         self.high_level = <int64_t>min(self.total - self.reach * (not self.shape.is_bundled), 2.0 ** 62)
-        self.most_moves = LONGEST_BURST if importance.has_bursts else 1
+        self.has_bursts = importance.has_bursts
         if self.is_timed or traces:
             self.sprints = 0
         self.read_openings(tables.openings, importance)
         fills = 1 / cycle.target.node_levels
         self.fills = self.reals(np.append(fills, np.zeros(self.width - self.size)))
-        self.fills_nodes = np.count_nonzero(fills) > 1 or fills[~cycle.target.in_level].any()
+        self.level_nodes, self.level_node_count = self.integers(np.flatnonzero(fills)), np.count_nonzero(fills)
+        self.fills_nodes = self.level_node_count > 1 or fills[~cycle.target.in_level].any()
         self.per_customer = 1 / (cycle.target.total if self.fills_nodes else cycle.target.ceilings.min())
         self.per_bit, self.per_level, self.offset = importance.per_bit, importance.per_level, importance.offset
         self.level_corrections = self.reals(importance.level_corrections)
@@ -261,7 +261,8 @@ cdef class MarkovLoop(Sprinter):
             most = max(most, (self.counts[node] - min(steps[k].change, 0)) * self.fills[node])
         if is_long or most >= self.at.filled and most > 0:
             self.at.filled = 0
-            for node in range(self.size):
+            for k in range(self.level_node_count):
+                node = self.level_nodes[k]
                 self.at.filled = max(self.at.filled, self.counts[node] * self.fills[node])
 
     cdef inline double level_correction(self, double importance) noexcept nogil:
@@ -301,8 +302,8 @@ cdef class MarkovLoop(Sprinter):
         self.high_importance = min(self.at.one, RESCALE) if is_guarded else RESCALE
         self.needs_review = self.tilts != self.tilted or self.takes_care or self.is_opening or self.traces
         self.is_sprint = self.sprints != 0 and not self.takes_care
-        is_long = not self.needs_review and (self.tilted or self.is_sprint)
-        self.longest_burst = self.most_moves if is_long else 1
+        is_long = self.has_bursts and not self.needs_review and (self.tilted or self.is_sprint)
+        self.longest_burst = LONGEST_BURST if is_long else 1
 
     cdef void review(self, Py_ssize_t rule) noexcept nogil:
         """Do what most moves can do without: change the units, trace the move, end the path, and plan anew."""
@@ -324,7 +325,7 @@ cdef class MarkovLoop(Sprinter):
         """Return the next rule, or -1 if the path ends first."""
         cdef Py_ssize_t rule
         if self.takes_care:
-            rule = self.draw_with_care(self.barred)
+            rule = self.draw_with_care(self.barred, shape)
         else:
             rule = self.draw_by_bundles(shape) if shape.is_bundled else self.draw_by_scan(shape)
         if self.is_timed and rule >= 0:
@@ -407,11 +408,17 @@ cdef class MarkovLoop(Sprinter):
 
     cdef int64_t walk(self, int64_t moves) noexcept nogil:
         """Move the path, by the copy of `walk_as` that is compiled for its shape. Return the moves that are left."""
-        if self.shape.lanes == 2:
+        cdef Py_ssize_t lanes = self.shape.lanes
+        if lanes == 2:
             return self.walk_in_lanes(moves, 2)
-        if self.shape.lanes == 4:
+        if lanes == 4:
             return self.walk_in_lanes(moves, 4)
-        return self.walk_in_lanes(moves, self.shape.lanes)
+        # A level that three bottlenecks share has a term for each of their seven sets, and one or two more.
+        if self.is_sprint and self.sprints == CLASSES and lanes == 8:
+            return self.walk_as(moves, Shape(8, 0, 0, False, CLASSES))
+        if self.is_sprint and self.sprints == CLASSES and lanes == 10:
+            return self.walk_as(moves, Shape(10, 0, 0, False, CLASSES))
+        return self.walk_in_lanes(moves, lanes)
 
     cdef inline int64_t walk_in_lanes(self, int64_t moves, Py_ssize_t lanes) noexcept nogil:
         cdef Shape shape = self.shape

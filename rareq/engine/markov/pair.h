@@ -19,6 +19,7 @@ static inline Pair both(double a) { return (Pair){a, a}; }
 static inline Pair plus(Pair a, Pair b) { return a + b; }
 static inline Pair minus(Pair a, Pair b) { return a - b; }
 static inline Pair times(Pair a, Pair b) { return a * b; }
+static inline Pair over(Pair a, Pair b) { return a / b; }
 static inline double first_of(Pair a) { return a[0]; }
 static inline double sum_of(Pair a) { return a[0] + a[1]; }
 typedef long long PairBits __attribute__((vector_size(16)));
@@ -32,6 +33,7 @@ static inline Pair both(double a) { return (Pair){a, a}; }
 static inline Pair plus(Pair a, Pair b) { return (Pair){a.x + b.x, a.y + b.y}; }
 static inline Pair minus(Pair a, Pair b) { return (Pair){a.x - b.x, a.y - b.y}; }
 static inline Pair times(Pair a, Pair b) { return (Pair){a.x * b.x, a.y * b.y}; }
+static inline Pair over(Pair a, Pair b) { return (Pair){a.x / b.x, a.y / b.y}; }
 static inline double first_of(Pair a) { return a.x; }
 static inline double sum_of(Pair a) { return a.x + a.y; }
 static inline Pair magnitude(Pair a) { return (Pair){fabs(a.x), fabs(a.y)}; }

@@ -1,6 +1,6 @@
 # Bursts whose moves come whole from the tables of `sprints.py`.
 #
-# A sprint keeps the counts and the totals, but not the pieces and bundles. Those are found anew when they are next read.
+# A sprint keeps the counts and the totals, but not the pieces and bundles. Those are found anew when next needed.
 
 cdef extern from *:
     """

@@ -11,6 +11,7 @@ cdef extern from "pair.h" nogil:
     Pair plus(Pair, Pair)
     Pair minus(Pair, Pair)
     Pair times(Pair, Pair)
+    Pair over(Pair, Pair)
     double first_of(Pair)
     double sum_of(Pair)
     Pair magnitude(Pair)

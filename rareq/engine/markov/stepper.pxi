@@ -61,7 +61,7 @@ cdef class Stepper(State):
         self.stream, self.reach, self.splits = open_stream(seed), rules.reach, importance.splits
         self.phases, self.switches = rules.switching.shape
         self.switch_rule = self.ordinary - 1 if self.switches else -1
-        self.outcomes = <const Outcome *>self.integers(rules.outcomes)
+        self.outcomes = <const Outcome *>self.integers(np.pad(rules.outcomes, ((0, 1), (0, 0))))  # As `Pieces` pads.
         self.shifts, self.switching = self.integers(rules.shifts), self.reals(rules.switching)
         self.phase_factors, self.total = self.reals(importance.phase_factors), tables.cycle.target.total
         self.cumulative = self.reals(np.ones(self.rules + self.switches))
@@ -95,9 +95,7 @@ cdef class Stepper(State):
         cdef double point, total, reached = 0
         cdef Py_ssize_t p, lane = 0
         if tilts:
-            total = 0
-            for p in range(shape.lanes):
-                total += self.shares[p] * self.totals[p]
+            total = dot(self.shares, self.totals, shape.lanes)
             point = uniform(&self.stream) * total
             for p in range(shape.lanes - 1):
                 reached += self.shares[p] * self.totals[p]
@@ -130,13 +128,12 @@ cdef class Stepper(State):
     @cython.final
     cdef inline double settle_drifts(self, Shape shape) noexcept nogil:
         """Return what the weight of a tilted burst has yet to be divided by."""
-        cdef double likelihood = 0
+        cdef Pair likelihood = both(0)
         cdef Py_ssize_t p
-        for p in range(shape.lanes):
-            likelihood += self.shares[p] / max(self.drifts[p], LEAST_RATE)
         for p in range(0, shape.lanes, 2):
+            likelihood = plus(likelihood, over(load(self.shares + p), plus(load(self.drifts + p), both(LEAST_RATE))))
             store(self.drifts + p, both(1))
-        return likelihood
+        return sum_of(likelihood)
 
     @cython.final
     cdef inline double settle_shares(self, Shape shape) noexcept nogil:
@@ -205,42 +202,49 @@ cdef class Stepper(State):
         return slot.outcomes[fraction_of(bits) >= slot.threshold]
 
     @cython.final
-    cdef Py_ssize_t draw_with_care(self, Py_ssize_t barred) noexcept nogil:
-        """Return any rule but one, or -1, by a tilt that knows of the stops and that g is at most 1. Update the weight.
-
-        g may be far off in scale, but no move is better than one that reaches the level.
-        """
+    cdef inline Py_ssize_t draw_with_care(self, Py_ssize_t barred, Shape shape) noexcept nogil:
+        """Return any rule but one, or -1, by a tilt that knows of the stops and of g's cap. Update the weight."""
         cdef double ceiling = max(self.at.one / self.at.importance, LEAST_SHARE) if self.splits else INFINITY
-        cdef double own = 0, tilted = 0, most = 0
-        cdef bint minds_stops = self.tilted and self.splits and self.is_near_a_stop()
+        cdef double own = 0, tilted = 0
         cdef Py_ssize_t rule, possible = self.possible_rules()
         for rule in range(possible):
-            self.set_flows(rule, self.shape)
-            self.cumulative[rule], self.ratios[rule] = self.flows[0] * (rule != barred), 1
-            if self.tilted and self.cumulative[rule] > 0:
-                self.ratios[rule] = min(dot(self.shares, self.flows, self.shape.lanes) / self.flows[0], ceiling)
-                most = max(most, self.ratios[rule])
+            self.set_flows(rule, shape)
+            self.cumulative[rule] = self.flows[0]
+            self.ratios[rule] = min(dot(self.shares, self.flows, shape.lanes) / max(self.flows[0], LEAST_RATE), ceiling)
+        if barred >= 0:
+            self.cumulative[barred] = self.ratios[barred] = 0
+        if self.tilted and self.splits and self.is_near_a_stop():
+            self.mind_stops(possible, shape)
         for rule in range(possible):
-            if minds_stops and self.cumulative[rule] > 0:
-                if self.overflows(rule):
-                    self.ratios[rule] = most
-                elif self.outcomes[rule].can_fail and self.at.until_empty + self.outcomes[rule].until_empty == 0:
-                    self.ratios[rule] = 0
             own += self.cumulative[rule]
-            tilted += self.cumulative[rule] * self.ratios[rule]
+            tilted += self.cumulative[rule] * (self.ratios[rule] if self.tilted else 1)
             self.cumulative[rule] = tilted
         if not tilted > LEAST_RATE:
             return -1
         self.own_rate = own
         rule = pick(self.cumulative, possible, &self.stream)
-        self.at.weight *= tilted / (own * self.ratios[rule])
+        if self.tilted:
+            self.at.weight *= tilted / (own * self.ratios[rule])
         return rule
 
     @cython.final
-    cdef inline bint overflows(self, Py_ssize_t rule) noexcept nogil:
+    cdef inline void mind_stops(self, Py_ssize_t possible, Shape shape) noexcept nogil:
+        """Rule out the moves that fail. g may be far off in scale, but no move is better than one that overflows."""
+        cdef Py_ssize_t rule
+        cdef double most = 0
+        for rule in range(possible):
+            most = max(most, self.ratios[rule])
+        for rule in range(possible):
+            if self.overflows(rule, shape):
+                self.ratios[rule] = most
+            elif self.outcomes[rule].can_fail and self.at.until_empty + self.outcomes[rule].until_empty == 0:
+                self.ratios[rule] = 0
+
+    @cython.final
+    cdef inline bint overflows(self, Py_ssize_t rule, Shape shape) noexcept nogil:
         cdef bint overflows = self.at.level + self.outcomes[rule].level >= self.total
         cdef Py_ssize_t k, coordinate
-        for k in range(rule * self.shape.order, (rule + 1) * self.shape.order):
+        for k in range(rule * shape.order, (rule + 1) * shape.order if self.at.near else 0):
             coordinate = self.steps[k].coordinate
             overflows |= self.counts[coordinate] + self.steps[k].change >= self.thresholds[coordinate].level
         return overflows

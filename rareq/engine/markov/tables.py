@@ -4,17 +4,12 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import numpy as np
-
 from rareq.arrays import Floats, Ints
 from rareq.engine.bins import Bins
 from rareq.engine.markov.products import Products
 from rareq.engine.markov.rules import RuleTables
 from rareq.engine.markov.sprints import Classes, Tickets
 from rareq.model.cycle import Cycle
-
-STEEP = 1e6
-"""With larger factors, g could leave the range of a double in the four moves between two looks within a burst."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,21 +37,12 @@ class ImportanceTables:
     log2_start: float  # Of g at the start.
     tilted: bool
     splits: bool  # Keep weight * g * correction in a window. Then g is also cut off at 1, and is 0 where a path fails.
+    has_bursts: bool  # Several moves may share one term, and one look at the window.
     # A state lies at the threshold per_bit * log2(g) + per_level * (the part of a level that is filled) + offset.
     per_bit: float
     per_level: float
     offset: float
     level_corrections: Floats  # Multiplies g at each threshold.
-
-    @property
-    def has_bursts(self) -> bool:
-        """Whether several moves may share a term and a look at the window.
-
-        Importance sampling alone must keep to its tilt at each move, as its variance was judged for that.
-        """
-        rows, phase_factors = self.products.rows, self.phase_factors
-        steepest = max(np.abs(np.log(rows[rows > 0])).max(), np.ptp(np.log(phase_factors), axis=0).max())
-        return bool((self.splits or not self.tilted) and steepest < math.log(STEEP))
 
     @property
     def exponent(self) -> int:

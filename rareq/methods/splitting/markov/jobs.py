@@ -12,7 +12,7 @@ from rareq.engine.job import Job
 from rareq.engine.markov._loop import MarkovLoop
 from rareq.engine.markov.products import Pieces, Products
 from rareq.engine.markov.rules import RuleTables
-from rareq.engine.markov.sprints import sprints_of
+from rareq.engine.markov.sprints import Classes, sprints_of
 from rareq.engine.markov.tables import ImportanceTables, MarkovTables, Openings
 from rareq.methods.splitting.markov.importance import ImportanceFunction, log_sum
 from rareq.model.cycle import Cycle
@@ -23,6 +23,8 @@ from rareq.model.rules import Coordinates
 LEVEL_THRESHOLDS, IMPORTANCE_THRESHOLDS = 24, 72
 """The most thresholds into which the filling of the level, and the growth of g, each divide the way. Rules of thumb:
 with far more a short pilot would pass each too seldom, and with far fewer one correction would span too many splits."""
+STEEP = math.log(1e6)
+"""With larger log factors, g could leave the range of a double in the four moves between two checks within a burst."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +85,8 @@ class JumpChain:
             log2_start=log_start / math.log(2),
             tilted=tilted,
             splits=splits,
+            # Importance sampling alone keeps to its tilt at every move, as its variance was judged for that.
+            has_bursts=(splits or not tilted) and bool(importance.steepness.max() < STEEP),
             per_bit=0.0,
             per_level=0.0,
             offset=0.0,
@@ -111,15 +115,18 @@ def corrected(tables: MarkovTables, level_corrections: Floats) -> MarkovTables:
 
 
 def markov_job(tables: MarkovTables) -> Job:
-    """Return the job that runs the tables. Its nominal cost has a part for each thing that a move loops over."""
+    """Return the job of the tables. Its nominal cost is that of a move, and of its part of a look at the window."""
     importance, pairs = tables.importance, len(tables.importance.shares) / 2
-    products, looks = importance.products, 1 / 8 if importance.tilted and importance.has_bursts else 1
-    if importance.sprints and tables.cycle.duration == math.inf:
-        looks = looks if importance.tilted else max(importance.sprints.moves["ends"].mean(), 1 / 8)
+    products, sprints = importance.products, importance.sprints if tables.cycle.duration == math.inf else None
+    looks = 1 / 8 if importance.has_bursts and importance.tilted else 1
+    if isinstance(sprints, Classes):
         move = 16 + 2 * pairs
+    elif sprints:
+        move = 18 + 4 * pairs
+        looks = max(sprints.moves["ends"].mean(), 1 / 8) if importance.has_bursts else 1
     elif bundles := products.bundles:
         move = 20 + (20 + 6 * len(bundles.dependents) / len(products.exact_until)) * pairs
     else:
         move = 20 + (2 + 0.6 * tables.rules.ordinary * products.pieces.steps.shape[1]) * pairs
-    seconds = 1e-9 * (move + looks * (20 + 5 * pairs))
+    seconds = 1e-9 * float(move + looks * (20 + 5 * pairs))
     return Job(MarkovLoop, tables, move_seconds=seconds, log_scale=importance.exponent * math.log(2))
