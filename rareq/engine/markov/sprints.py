@@ -20,8 +20,8 @@ from rareq.engine.markov.products import Products
 from rareq.engine.markov.rules import RuleTables
 from rareq.model.commands import ENDLESS
 
-MOST_SLOTS = 2**17
-"""In the tables of all classes: 1 MB, which takes about 10 ms to build."""
+MOST_SLOTS = 2**19
+"""In the tables of all classes: 4 MB, which take about as long to build as one fit of g."""
 SIMILAR = 0.6
 """The slowest node with a ticket has this part of the fastest one's rate. The rest of its ticket is rejected."""
 MOST_REJECTED = 8
@@ -69,7 +69,7 @@ def sprints_of(
     kinds = Kinds.of(rules, products, phase_factors, tilted)
     classes, room = math.prod(kinds.rows.tolist()), most_classes(rules, phase_factors.shape[1])
     # Tickets are about as quick as large tables of classes, and far quicker to build.
-    tickets = _tickets(kinds, products) if 8 * classes > room else None
+    tickets = _tickets(kinds, products) if 32 * classes > room else None
     return _classes(kinds, products) if tickets is None and classes <= room else tickets
 
 

@@ -25,8 +25,9 @@ full one. Exponentials whose widths grow threefold can make up any layer in betw
 ROWS = 64
 """By this count the widest layer has faded to 1%."""
 NARROW = (ROWS, 8, 4, 3, 2)
-"""Fewer rows that may serve. On networks of two to five nodes even 2 took at most half as many moves again as `ROWS`,
-and a tabulated move takes under half the time."""
+"""The rows that a fit may make do with, so that the loop can tabulate its moves, which then take under half the time.
+On most networks of two to five nodes even 2 rows left the variance as it was. On a ring with a shared level, 3 raised
+it by half, and 2 doubled it."""
 MOST_PARAMETERS = 240
 """A sample has about four states for each. With more, all terms share one correction."""
 MOST_PHASES = 24
@@ -55,7 +56,7 @@ def rows_to_fit(moves: Moves, importance: ImportanceFunction, tables: MarkovTabl
     least = np.maximum(present[: len(moves.capacity)], np.where(moves.capacity < ROWS, moves.capacity + 2, 0))
     room = most_classes(tables.rules, lanes)
     # Larger tables are slower, so only the fewest rows may fill the room.
-    fitting = (rows for rows in NARROW if np.maximum(least, rows + 1).prod() <= (room if rows == 2 else room / 2))
+    fitting = (rows for rows in NARROW if np.maximum(least, rows + 1).prod() <= (room if rows <= 3 else room / 8))
     return next(fitting, ROWS)
 
 

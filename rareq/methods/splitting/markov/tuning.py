@@ -78,20 +78,20 @@ class Pilots:
     def improved(self, trial: Trial, *, is_narrow: bool = True) -> Trial:
         """Try an importance function again, after fitting it to the states that it visited."""
         importance, tilted = trial.importance, trial.tables.importance.tilted
-        if tilted and can_fit(self.chain.moves, importance):
+        if rows := self.rows(trial):
             # A constant term costs the loop nothing, so it is bent only where the run looks long even so.
             bends, steps = ~importance.is_constant | (self.seconds > GROWTH * FIRST_PILOT), min(trial.steps, 2000)
-            rows = rows_to_fit(self.chain.moves, importance, trial.tables) if is_narrow else ROWS
+            rows = rows if is_narrow else ROWS
             importance = fitted(
                 self.chain.moves, self.chain.cycle, importance, bends, trial.sample, steps, rows, self.run.check
             )
         return self.trial(importance, tilted)
 
-    def fits_narrowly(self, trial: Trial) -> bool:
-        """Tell whether `improved` would correct only a few rows."""
+    def rows(self, trial: Trial) -> int:
+        """Return how many of a node's factors `improved` corrects."""
         moves, importance = self.chain.moves, trial.importance
         is_fitted = trial.tables.importance.tilted and can_fit(moves, importance)
-        return is_fitted and rows_to_fit(moves, importance, trial.tables) < ROWS
+        return rows_to_fit(moves, importance, trial.tables) if is_fitted else 0
 
     def _pilot(self, tables: MarkovTables, *, learns: bool) -> tuple[MarkovLoop, Ints]:
         loop, job = MarkovLoop(tables, self.run.next_seed(), 2**62, learns=learns), markov_job(tables)
@@ -126,14 +126,7 @@ def tuned_job(chain: JumpChain, cycle: Cycle, run: Run, tilt: bool | None) -> Jo
     else:
         if tilt is None and len(trials) > 1:
             trials.append(pilots.trial(trials[-1].importance, tilted=False))
-    is_checked = False
-    while GROWTH * pilots.seconds <= LONGEST_PILOT and (rivals := _rivals(trials, enough)):
-        pilots = Pilots(chain, run, GROWTH * pilots.seconds)
-        trials = [pilots.improved(trial) for trial in rivals]
-        # A fit of few rows is quick to run, but may be far off where a queue is long. A long run checks it, once.
-        if not is_checked and pilots.seconds > GROWTH * FIRST_PILOT and pilots.fits_narrowly(rivals[0]):
-            trials, is_checked = [*trials, pilots.improved(rivals[0], is_narrow=False)], True
-    best = _best(trials)
+    best = _best(_refined(pilots, trials, enough))
     job = markov_job(best.tables)
     return replace(job, unobserved_size=UNSEEN * best.reach * math.exp(min(best.log_value - job.log_scale, 300)))
 
@@ -141,6 +134,28 @@ def tuned_job(chain: JumpChain, cycle: Cycle, run: Run, tilt: bool | None) -> Jo
 def log_floor_of_tries(log_empty: float, arrival_rate: float, time: float) -> float:
     """Return what a path that falls back is still worth within a time limit, given log g of the empty network."""
     return min(log_empty + math.log(max(TRIES_LEFT * arrival_rate * time, 1e-300)), 0)
+
+
+def _refined(pilots: Pilots, trials: list[Trial], enough: float) -> list[Trial]:
+    """Fit the first trials, and try them again in ever longer pilots, while that is worthwhile."""
+    is_first, is_checked = True, False
+    while GROWTH * pilots.seconds <= LONGEST_PILOT and (rivals := _rivals(trials, enough)):
+        if is_first:
+            rivals += _leaner(trials, rivals)
+        pilots = replace(pilots, seconds=GROWTH * pilots.seconds)
+        trials, is_first = [pilots.improved(trial) for trial in rivals], False
+        # A fit of few rows is quick to run, but may be far off where a queue is long. A long run checks it, once.
+        if not is_checked and pilots.seconds > GROWTH * FIRST_PILOT and 0 < pilots.rows(rivals[0]) < ROWS:
+            trials, is_checked = [*trials, pilots.improved(rivals[0], is_narrow=False)], True
+    return trials
+
+
+def _leaner(trials: list[Trial], rivals: list[Trial]) -> list[Trial]:
+    """Return the best tilt with fewer terms than any rival, if there is one. A fit gains it most, and slows it least."""
+    fewest = min(len(rival.importance.log_weights) for rival in rivals)
+    tilts = [trial for trial in trials if trial.tables.importance.tilted]
+    leaner = [trial for trial in tilts if len(trial.importance.log_weights) < fewest]
+    return sorted(leaner, key=lambda trial: trial.error)[:1]
 
 
 def _guarded(importance: ImportanceFunction, chain: JumpChain) -> ImportanceFunction:
