@@ -349,6 +349,9 @@ cdef class MarkovLoop(Sprinter):
             self.fire(rule, shape)
             if self.is_at_a_bound() or self.has_strayed(shape):
                 return rule
+            if not shape.is_bundled:
+                self.share_stream(shape)
+                self.add_up_rules(shape)
             self.extend_burst(self.totals, shape)
             if self.burst_left == until:
                 return GOES_ON
@@ -359,6 +362,10 @@ cdef class MarkovLoop(Sprinter):
         elif not (shape.sprints or self.has_rates):
             self.find_rates(shape)
             self.is_ready = False
+        if not (shape.sprints or shape.is_bundled):
+            self.share_stream(shape)
+            if not self.takes_care:
+                self.add_up_rules(shape)
         self.low_until_empty = self.few_until_empty
         if self.shape.is_bundled and self.counts[self.size] > (LONGEST_BURST + 1) * self.reach:
             self.low_until_empty = min(self.few_until_empty, 0)  # No move of this burst can call for care.
@@ -388,6 +395,15 @@ cdef class MarkovLoop(Sprinter):
                 self.refill(rule, moves > 1)
             self.keep_in_window()
 
+    cdef inline int64_t surcharge(self, Shape shape) noexcept nogil:
+        """Return how many more moves a burst counts for in `advance`, where it is far slower than their nominal cost.
+
+        So a pilot takes about its nominal time even if its paths are mostly near their stops.
+        """
+        if not (self.sprints and self.has_bursts and self.tilted):
+            return 0
+        return max(2 - (self.longest_burst - self.burst_left), 0) if shape.sprints else 3
+
     cdef inline int64_t walk_as(self, int64_t moves, Shape shape) noexcept nogil:
         cdef Py_ssize_t rule
         cdef int64_t left
@@ -403,6 +419,7 @@ cdef class MarkovLoop(Sprinter):
                 rule = self.step(left - moves, shape)
             moves -= max(left - self.burst_left, 1)
             if rule != GOES_ON:
+                moves -= self.surcharge(shape)
                 self.finish(rule, self.longest_burst - self.burst_left, shape)
         return moves
 

@@ -99,7 +99,7 @@ cdef class State(Arrays):
     cdef double *values  # Of the pieces.
     cdef double *bundle_values
     cdef uint64_t *is_active  # A bit for each bundle whose conditions hold.
-    cdef double *totals  # Of all rules, in each lane.
+    cdef double *totals  # Of all rules, in each lane. Without bundles, they wait for `add_up_rules`.
     cdef double *partial_totals  # Without bundles: of the rules up to each.
     cdef double *stream_shares
 
@@ -213,9 +213,11 @@ cdef class State(Arrays):
 
     @cython.final
     cdef inline void share_stream(self, Shape shape) noexcept nogil:
-        """Set the pieces that give the arrivals to the shortest queues."""
+        """Set the pieces that give the arrivals to the shortest queues, if the model has such a stream."""
         cdef double *values = self.values + self.width * shape.depth * shape.lanes
         cdef Py_ssize_t i, p
+        if shape.order == 2 or not self.joins_shortest:
+            return
         share_arrivals(self.counts, self.size, self.stream_shares)
         for i in range(self.size):
             for p in range(0, shape.lanes, 2):
@@ -225,8 +227,6 @@ cdef class State(Arrays):
     cdef inline void add_up_rules(self, Shape shape) noexcept nogil:
         cdef Py_ssize_t p, rule, possible = self.possible_rules()
         cdef Pair first, total
-        if shape.order > 2 and self.joins_shortest:
-            self.share_stream(shape)
         for p in range(0, shape.lanes, 2):
             total = both(0)
             for rule in range(0, possible, 2):
@@ -285,13 +285,12 @@ cdef class State(Arrays):
 
     @cython.final
     cdef inline void apply(self, Py_ssize_t rule, Shape shape) noexcept nogil:
-        """Change the counts as a rule says, and all that follows from them."""
+        """Change the counts as a rule says, and the pieces and bundles with them."""
         cdef const Step *steps = self.steps + rule * shape.order
         cdef Py_ssize_t k
         for k in range(shape.order):
             self.shift(steps[k].coordinate, steps[k].change, shape)
         if not shape.is_bundled:
-            self.add_up_rules(shape)
             return
         for k in range(shape.order):
             self.refresh_dependents(steps[k].coordinate, shape)
@@ -306,8 +305,6 @@ cdef class State(Arrays):
         if shape.is_bundled:
             self.bundle_rates = self.all_bundle_rates + phase * self.bundles * shape.lanes
             self.add_up_bundles(shape)
-        else:
-            self.add_up_rules(shape)
 
     @cython.final
     cdef inline void set_count(self, Py_ssize_t coordinate, int64_t count, Shape shape) noexcept nogil:

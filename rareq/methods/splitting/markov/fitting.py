@@ -24,10 +24,12 @@ WIDTHS = np.array([0.6, 1.7, 5.0, 14.0])
 full one. Exponentials whose widths grow threefold can make up any layer in between."""
 ROWS = 64
 """By this count the widest layer has faded to 1%."""
-NARROW = (ROWS, 8, 4, 3, 2)
+ROW_CHOICES = (ROWS, 32, 16, 8, 4, 3, 2)
 """The rows that a fit may make do with, so that the loop can tabulate its moves, which then take under half the time.
 On most networks of two to five nodes even 2 rows left the variance as it was. On a ring with a shared level, 3 raised
 it by half, and 2 doubled it."""
+NARROW = 8
+"""A fit of no more rows lacks the widest layer."""
 MOST_PARAMETERS = 240
 """A sample has about four states for each. With more, all terms share one correction."""
 MOST_PHASES = 24
@@ -56,7 +58,7 @@ def rows_to_fit(moves: Moves, importance: ImportanceFunction, tables: MarkovTabl
     least = np.maximum(present[: len(moves.capacity)], np.where(moves.capacity < ROWS, moves.capacity + 2, 0))
     room = most_classes(tables.rules, lanes)
     # Larger tables are slower, so only the fewest rows may fill the room.
-    fitting = (rows for rows in NARROW if np.maximum(least, rows + 1).prod() <= (room if rows <= 3 else room / 8))
+    fitting = (rows for rows in ROW_CHOICES if np.maximum(least, rows + 1).prod() <= (room if rows <= 3 else room / 8))
     return next(fitting, ROWS)
 
 
@@ -199,7 +201,7 @@ def _shapes(capacity: float, span: float, rows: int, widths: Floats) -> Floats:
     changes = np.diff(np.column_stack(layers), axis=0)
     changes[-1] = 0
     # With few rows, the slope also stands for the wide layers, so the penalty must leave it more room.
-    return np.column_stack([changes, np.full(rows, 1 / (span if rows >= ROWS else math.sqrt(span * rows)))])
+    return np.column_stack([changes, np.full(rows, 1 / (span if rows > NARROW else math.sqrt(span * rows)))])
 
 
 def _fails(moves: Moves, cycle: Cycle, states: Ints) -> Flags:

@@ -99,6 +99,16 @@ class ImportanceFunction:
         *factors, phase_factors = (np.column_stack([table, np.ones(len(table))]) for table in tables)
         return type(self)(np.append(self.log_weights, log_floor), tuple(factors), phase_factors)
 
+    def plus(self, other: Self, log_part: float) -> Self:
+        """Return g plus a part of the terms of another function that are not constant."""
+        kept = ~other.is_constant
+        factors = (
+            np.hstack([table.take(range(max(map(len, pair))), axis=0, mode="clip") for table in pair])
+            for pair in zip(self.factors, [table[:, kept] for table in other.factors], strict=True)
+        )
+        log_weights = np.append(self.log_weights, other.log_weights[kept] + log_part)
+        return type(self)(log_weights, tuple(factors), np.hstack([self.phase_factors, other.phase_factors[:, kept]]))
+
     def log_terms(self, states: Ints, phases: Ints) -> Floats:
         """Return the logarithm of each term (n, terms) in the given states (n, nodes) and phases (n,)."""
         logs = self.log_weights + np.log(self.phase_factors)[phases]

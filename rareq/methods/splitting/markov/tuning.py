@@ -11,7 +11,7 @@ from rareq.engine.job import Job
 from rareq.engine.markov._loop import MarkovLoop
 from rareq.engine.markov.tables import MarkovTables
 from rareq.methods.splitting.markov.candidates import candidates
-from rareq.methods.splitting.markov.fitting import ROWS, can_fit, fitted, rows_to_fit
+from rareq.methods.splitting.markov.fitting import NARROW, ROWS, can_fit, fitted, rows_to_fit
 from rareq.methods.splitting.markov.importance import ImportanceFunction, log_sum
 from rareq.methods.splitting.markov.jobs import JumpChain, corrected, markov_job, with_thresholds
 from rareq.model.cycle import Cycle
@@ -34,6 +34,9 @@ SAMPLES = 1_000
 """States that a pilot keeps for fitting: several for each of the fit's parameters."""
 LOG_GUARD = math.log(0.1)
 """g never falls below this part of its first value, so no path plays roulette at odds of more than about ten."""
+LOG_UNFITTED = math.log(0.01)
+"""A lone term that is fitted in few rows keeps this part of its old self beside it. The fit suits the nodes' usual
+counts, and would value far too low the rare paths on which another node holds much of the level."""
 TRIES_LEFT = 0.1
 """The share of the arrivals within a time limit that count as tries. It errs low, as too high a floor would switch the
 tilt off over the first part of the climb."""
@@ -85,6 +88,9 @@ class Pilots:
             importance = fitted(
                 self.chain.moves, self.chain.cycle, importance, bends, trial.sample, steps, rows, self.run.check
             )
+            is_lone = (~trial.importance.is_constant).sum() == 1
+            if rows <= NARROW and is_lone and self.chain.cycle.target.in_level.sum() > 1:
+                importance = importance.plus(trial.importance, LOG_UNFITTED)
         return self.trial(importance, tilted)
 
     def rows(self, trial: Trial) -> int:
@@ -145,16 +151,16 @@ def _refined(pilots: Pilots, trials: list[Trial], enough: float) -> list[Trial]:
         pilots = replace(pilots, seconds=GROWTH * pilots.seconds)
         trials, is_first = [pilots.improved(trial) for trial in rivals], False
         # A fit of few rows is quick to run, but may be far off where a queue is long. A long run checks it, once.
-        if not is_checked and pilots.seconds > GROWTH * FIRST_PILOT and 0 < pilots.rows(rivals[0]) < ROWS:
+        if not is_checked and pilots.seconds > GROWTH * FIRST_PILOT and 0 < pilots.rows(rivals[0]) <= NARROW:
             trials, is_checked = [*trials, pilots.improved(rivals[0], is_narrow=False)], True
     return trials
 
 
 def _leaner(trials: list[Trial], rivals: list[Trial]) -> list[Trial]:
-    """Return the best tilt with fewer terms than any rival, if there is one. A fit gains it most, and slows it least."""
-    fewest = min(len(rival.importance.log_weights) for rival in rivals)
+    """Return the best tilt with fewer terms than the rivals' have. A fit gains it most, and slows it least."""
+    terms = [len(trial.importance.log_weights) for trial in rivals if trial.tables.importance.tilted]
     tilts = [trial for trial in trials if trial.tables.importance.tilted]
-    leaner = [trial for trial in tilts if len(trial.importance.log_weights) < fewest]
+    leaner = [trial for trial in tilts if len(trial.importance.log_weights) < min(terms, default=math.inf)]
     return sorted(leaner, key=lambda trial: trial.error)[:1]
 
 
