@@ -166,7 +166,7 @@ def _tickets(kinds: Kinds, products: Products) -> Tickets | None:
     if kinds.rows.max() > 2 or (idle != busy * ~is_source[..., None]).any():
         return None
     flows, totals = kinds.rates * busy.prod(axis=1), np.zeros((phases, outside + 1, lanes))
-    np.add.at(totals, (slice(None), sources), flows)
+    np.add.at(totals.swapaxes(0, 1), sources, flows.swapaxes(0, 1))
     has_ticket = np.append(_similar(totals[:, :-1, 0].max(axis=0)), False)
     unconditional, shared = totals[:, outside], totals[:, ~has_ticket].sum(axis=1)
     if (
