@@ -2,12 +2,13 @@
 
 A weight window keeps weight * g near its value at the start: above it a path goes on as several lighter copies, and
 below it plays Russian roulette. The weight is the likelihood ratio of what was drawn, so the result is unbiased for
-any g. A cycle is an attempt to overflow, so holding times are drawn only if it has a time limit.
+any g. The window is looked at between bursts of moves. A cycle is an attempt to overflow, so holding times are drawn
+only if it has a time limit.
 """
 
 cimport cython
 from libc.math cimport INFINITY, fabs, frexp, ldexp, log, sqrt
-from libc.stdint cimport int64_t, uint64_t
+from libc.stdint cimport int16_t, int64_t, uint64_t
 from libc.stdlib cimport free
 from libc.string cimport memcpy
 
@@ -20,9 +21,12 @@ from rareq.engine.sums cimport Sums, as_tally, record
 
 import numpy as np
 
+from rareq.engine.markov.sprints import Classes
+
 include "../arrays.pxi"
 include "state.pxi"
 include "stepper.pxi"
+include "sprinter.pxi"
 
 cdef double LOW = 0.5, HIGH = 2  # The narrowest window in which a split leaves its copies inside.
 cdef double MOST_CORRECTION = 1e200  # Keeps weight * g * correction finite at a threshold that no path has reached.
@@ -37,7 +41,7 @@ cdef inline double rough_log2(double value) noexcept nogil:
 
 
 @cython.final
-cdef class MarkovLoop(Stepper):
+cdef class MarkovLoop(Sprinter):
     """The `PathLoop` of `MarkovTables`.
 
     One that `learns` sets each threshold's correction so that about one path a cycle gets there, as in Grassberger's
@@ -45,40 +49,44 @@ cdef class MarkovLoop(Stepper):
     """
 
     cdef Marks first
-    cdef Counts starts
+    cdef Counts starts, level_nodes
     cdef Table first_shares, start_chances, phase_chances, phase_weights, fills, level_corrections
     cdef double *first_passages
     cdef double per_bit, per_level, offset, per_customer, unit, duration
-    cdef Py_ssize_t start_count
+    cdef Py_ssize_t start_count, level_node_count
     cdef int64_t last_threshold
-    cdef bint learns, traces, draws_phase, at_arrival, opens, is_timed, fills_nodes
+    cdef int64_t few_until_empty  # With no more customers at the `until_empty` nodes, a path may fail in one move.
+    cdef bint learns, traces, draws_phase, at_arrival, opens, is_timed, fills_nodes, has_bursts
 
     cdef int64_t cycles, started, made, truncated_cycles
     cdef bint walking, in_cycle, is_truncated
 
     # How the next move is made. All this holds until a move comes to a `review`.
     cdef Py_ssize_t barred  # The rule that it may not be, or -1.
-    cdef bint tilts, takes_care, is_opening
+    cdef bint tilts, takes_care, is_opening, is_sprint
     cdef int64_t phase_before
-    cdef int64_t low_until_empty, high_level  # A move that reaches one of these three bounds is reviewed.
-    cdef double high_importance
+    cdef int64_t longest_burst
 
     cdef Sums sums, result  # Over the cycles, and over the paths of the current one.
     cdef Stack stack
     cdef Trace trace
 
     def __init__(self, tables, seed, cycles, *, learns=False, traces=False):
-        Stepper.__init__(self, tables, seed)
+        Sprinter.__init__(self, tables, seed)
         cycle, importance = tables.cycle, tables.importance
         self.cycles, self.learns, self.traces, self.duration = cycles, learns, traces, cycle.duration
         self.is_timed = self.duration < INFINITY
         self.opens = cycle.until_empty.any() and not cycle.start.any()
-        self.low_until_empty = self.reach if cycle.until_empty.any() else -1
-        self.high_level = <int64_t>min(self.total - self.reach, 2.0 ** 62)
+        self.few_until_empty = self.reach if cycle.until_empty.any() else -1
+        self.high_level = <int64_t>min(self.total - self.reach * (not self.shape.is_bundled), 2.0 ** 62)
+        self.has_bursts = importance.has_bursts
+        if self.is_timed or traces:
+            self.sprints = 0
         self.read_openings(tables.openings, importance)
         fills = 1 / cycle.target.node_levels
         self.fills = self.reals(np.append(fills, np.zeros(self.width - self.size)))
-        self.fills_nodes = np.count_nonzero(fills) > 1 or fills[~cycle.target.in_level].any()
+        self.level_nodes, self.level_node_count = self.integers(np.flatnonzero(fills)), np.count_nonzero(fills)
+        self.fills_nodes = self.level_node_count > 1 or fills[~cycle.target.in_level].any()
         self.per_customer = 1 / (cycle.target.total if self.fills_nodes else cycle.target.ceilings.min())
         self.per_bit, self.per_level, self.offset = importance.per_bit, importance.per_level, importance.offset
         self.level_corrections = self.reals(importance.level_corrections)
@@ -115,33 +123,15 @@ cdef class MarkovLoop(Stepper):
         cdef int64_t left = min(moves, 2 ** 62)
         cdef bint done
         with nogil:
-            if self.shape.lanes == 2:
-                done = self.run_lanes(left, 2)
-            elif self.shape.lanes == 4:
-                done = self.run_lanes(left, 4)
-            else:
-                done = self.run_lanes(left, self.shape.lanes)
+            done = self.run(left)
         return done
 
-    cdef inline bint run_lanes(self, int64_t moves, Py_ssize_t lanes) noexcept nogil:
-        """Go to the copy of `run` that is compiled for the model's shape."""
-        cdef Shape shape = self.shape
-        if shape.depth == 2 and shape.order == 2 and shape.is_bundled:
-            return self.run(moves, Shape(lanes, 2, 2, True))
-        if shape.depth == 2 and shape.order == 2:
-            return self.run(moves, Shape(lanes, 2, 2, False))
-        if shape.depth == 2 and shape.order == 3 and not shape.is_bundled:  # Shortest queues.
-            return self.run(moves, Shape(lanes, 3, 2, False))
-        return self.run(moves, Shape(lanes, shape.order, shape.depth, shape.is_bundled))
-
-    cdef inline bint run(self, int64_t moves, Shape shape) noexcept nogil:
+    cdef bint run(self, int64_t moves) noexcept nogil:
         while moves > 0:
             if self.walking:
-                while self.walking and moves > 0:
-                    self.step(shape)
-                    moves -= 1
+                moves = self.walk(moves)
             elif self.stack.frames.used:
-                self.resume(shape)
+                self.resume()
             elif self.in_cycle:
                 self.close_cycle()
             elif self.trace.kept.used or self.started == self.cycles:
@@ -201,11 +191,10 @@ cdef class MarkovLoop(Stepper):
         for k in range(self.width):
             self.first.beyond += counts[k] > self.sites[k].exact_until
         self.restore(&self.first, counts, self.first_shares, self.shape)
+        self.is_ready = False
         if self.draws_phase:
             phase = pick(self.phase_chances, self.phases, &self.stream)
-            self.set_flows_to(phase)
-            self.follow_flows(self.shape)
-            self.enter(phase, self.shape)
+            self.switch_to(phase)
             self.at.weight = self.phase_weights[phase]
         self.plan(self.switch_rule if self.at_arrival else -1)
 
@@ -226,11 +215,11 @@ cdef class MarkovLoop(Stepper):
         memcpy(saved + sizeof(Marks), self.counts, count_bytes)
         memcpy(saved + sizeof(Marks) + count_bytes, self.shares, share_bytes)
 
-    cdef inline void resume(self, Shape shape) noexcept nogil:
+    cdef void resume(self) noexcept nogil:
         cdef const char *saved = pop(&self.stack)
         cdef Counts counts = <Counts>(saved + sizeof(Marks))
-        self.restore(<const Marks *>saved, counts, <Table>(counts + self.width), shape)
-        self.walking = True
+        self.restore(<const Marks *>saved, counts, <Table>(counts + self.width), self.shape)
+        self.walking, self.is_ready = True, False
         self.plan(-1)
 
     cdef void overflow(self) noexcept nogil:
@@ -262,17 +251,18 @@ cdef class MarkovLoop(Stepper):
             self.at.threshold += 1
             self.first_passages[self.at.threshold] += self.at.weight * self.capped(1) * self.unit
 
-    cdef inline void refill(self, Py_ssize_t rule, Shape shape) noexcept nogil:
-        """Find the fullest node anew, if the rule may have changed it."""
-        cdef const Step *steps = self.steps + rule * shape.order
+    cdef inline void refill(self, Py_ssize_t rule, bint is_long) noexcept nogil:
+        """Find the fullest node anew, if a burst that ended with the rule may have changed it."""
+        cdef const Step *steps = self.steps + rule * self.shape.order
         cdef double most = 0
         cdef Py_ssize_t k, node
-        for k in range(shape.order):
+        for k in range(self.shape.order):
             node = steps[k].coordinate
             most = max(most, (self.counts[node] - min(steps[k].change, 0)) * self.fills[node])
-        if most >= self.at.filled and most > 0:
+        if is_long or most >= self.at.filled and most > 0:
             self.at.filled = 0
-            for node in range(self.size):
+            for k in range(self.level_node_count):
+                node = self.level_nodes[k]
                 self.at.filled = max(self.at.filled, self.counts[node] * self.fills[node])
 
     cdef inline double level_correction(self, double importance) noexcept nogil:
@@ -300,7 +290,7 @@ cdef class MarkovLoop(Stepper):
 
     cdef void plan(self, Py_ssize_t barred) noexcept nogil:
         """Decide how moves are drawn from here on."""
-        cdef bint is_guarded = self.tilted and self.splits, is_capped = self.at.importance >= self.at.one
+        cdef bint is_long, is_guarded = self.tilted and self.splits, is_capped = self.at.importance >= self.at.one
         self.barred, self.takes_care, self.tilts = barred, barred >= 0, self.tilted
         if is_guarded and self.shape.is_bundled:  # Care costs a look at every rule, so only the last customers get it.
             self.takes_care |= 0 < self.counts[self.size] <= self.reach
@@ -311,6 +301,9 @@ cdef class MarkovLoop(Stepper):
         self.phase_before, self.is_opening = self.at.phase, self.opens and self.counts[self.size] == 0
         self.high_importance = min(self.at.one, RESCALE) if is_guarded else RESCALE
         self.needs_review = self.tilts != self.tilted or self.takes_care or self.is_opening or self.traces
+        self.is_sprint = self.sprints != 0 and not self.takes_care
+        is_long = self.has_bursts and not self.needs_review and (self.tilted or self.is_sprint)
+        self.longest_burst = LONGEST_BURST if is_long else 1
 
     cdef void review(self, Py_ssize_t rule) noexcept nogil:
         """Do what most moves can do without: change the units, trace the move, end the path, and plan anew."""
@@ -328,32 +321,132 @@ cdef class MarkovLoop(Stepper):
         else:
             self.plan(-1)
 
-    cdef inline void step(self, Shape shape) noexcept nogil:
+    cdef inline Py_ssize_t draw(self, Shape shape) noexcept nogil:
+        """Return the next rule, or -1 if the path ends first."""
         cdef Py_ssize_t rule
-        if shape.order > 2 and self.joins_shortest:
-            self.share_stream(shape)
         if self.takes_care:
-            rule = self.draw_with_care(self.barred)
+            rule = self.draw_with_care(self.barred, shape)
         else:
-            rule = self.draw_by_bundles(self.tilts, shape) if shape.is_bundled else self.draw_by_scan(self.tilts, shape)
+            rule = self.draw_by_bundles(shape) if shape.is_bundled else self.draw_by_scan(shape)
         if self.is_timed and rule >= 0:
-            self.at.time -= log(uniform(&self.stream)) / self.own_rate
-            rule = rule if self.at.time <= self.duration else -1
+            self.at.time -= log(uniform(&self.stream)) / (self.own_rate if self.takes_care else self.totals[0])
+            return rule if self.at.time <= self.duration else -1
+        return rule
+
+    cdef inline bint is_at_a_bound(self) noexcept nogil:
+        return self.needs_review or self.at.until_empty <= self.low_until_empty or self.at.level >= self.high_level
+
+    cdef inline Py_ssize_t step(self, int64_t until, Shape shape) noexcept nogil:
+        """Do as a sprint does, for any model. One of several switches is returned before it fires."""
+        cdef Py_ssize_t rule
+        while True:
+            rule = self.draw(shape)
+            if rule < 0:
+                return -1
+            self.burst_left -= 1
+            if rule == self.switch_rule and self.switches > 1:
+                return rule
+            self.fire(rule, shape)
+            if self.is_at_a_bound() or self.has_strayed(shape):
+                return rule
+            if not shape.is_bundled:
+                self.share_stream(shape)
+                self.add_up_rules(shape)
+            self.extend_burst(self.totals, shape)
+            if self.burst_left == until:
+                return GOES_ON
+
+    cdef inline void begin(self, Shape shape) noexcept nogil:
+        if shape.sprints and not self.is_ready:
+            self.get_ready(shape)
+        elif not (shape.sprints or self.has_rates):
+            self.find_rates(shape)
+            self.is_ready = False
+        if not (shape.sprints or shape.is_bundled):
+            self.share_stream(shape)
+            if not self.takes_care:
+                self.add_up_rules(shape)
+        self.low_until_empty = self.few_until_empty
+        if self.shape.is_bundled and self.counts[self.size] > (LONGEST_BURST + 1) * self.reach:
+            self.low_until_empty = min(self.few_until_empty, 0)  # No move of this burst can call for care.
+        self.burst_left = self.longest_burst
+        self.begin_burst(self.tilts, shape)
+
+    cdef inline void finish(self, Py_ssize_t rule, int64_t moves, Shape shape) noexcept nogil:
+        """Bring g and the weight up to date after a burst of so many moves, and judge the path."""
+        cdef double likelihood, growth
+        self.made += moves
+        self.burst_left = 0
         if rule < 0:
+            self.settle_drifts(shape)
             self.walking = False
             return
-        self.fire(rule, self.tilts, shape)
-        self.made += 1
-        if (
-            self.needs_review
-            or self.at.until_empty <= self.low_until_empty
-            or self.at.level >= self.high_level
-            or not 1 / RESCALE < self.at.importance < self.high_importance
-        ):
+        if not shape.sprints and rule == self.switch_rule and self.switches > 1:
+            self.end_with_a_switch(self.tilts)
+        else:
+            likelihood = self.settle_drifts(shape) if moves > 1 else 0
+            growth = self.settle_shares(shape)
+            if self.tilts:
+                self.at.weight /= likelihood if moves > 1 else growth
+        if self.is_at_a_bound() or not 1 / RESCALE < self.at.importance < self.high_importance:
             self.review(rule)
-            if not self.walking:
-                return
-        if self.splits:
+        if self.walking and self.splits:
             if self.fills_nodes:
-                self.refill(rule, shape)
+                self.refill(rule, moves > 1)
             self.keep_in_window()
+
+    cdef inline int64_t surcharge(self, Shape shape) noexcept nogil:
+        """Return how many more moves a burst counts for in `advance`, where it is far slower than their nominal cost.
+
+        So a pilot takes about its nominal time even if its paths are mostly near their stops.
+        """
+        if not (self.sprints and self.has_bursts and self.tilted):
+            return 0
+        return max(2 - (self.longest_burst - self.burst_left), 0) if shape.sprints else 3
+
+    cdef inline int64_t walk_as(self, int64_t moves, Shape shape) noexcept nogil:
+        cdef Py_ssize_t rule
+        cdef int64_t left
+        while moves > 0 and self.walking and self.is_sprint == (shape.sprints != 0):
+            if self.burst_left == 0:
+                self.begin(shape)
+            left = self.burst_left
+            if shape.sprints == CLASSES:
+                rule = self.sprint_by_classes(left - moves, shape)
+            elif shape.sprints == TICKETS:
+                rule = self.sprint_by_tickets(left - moves, shape)
+            else:
+                rule = self.step(left - moves, shape)
+            moves -= max(left - self.burst_left, 1)
+            if rule != GOES_ON:
+                moves -= self.surcharge(shape)
+                self.finish(rule, self.longest_burst - self.burst_left, shape)
+        return moves
+
+    cdef int64_t walk(self, int64_t moves) noexcept nogil:
+        """Move the path, by the copy of `walk_as` that is compiled for its shape. Return the moves that are left."""
+        cdef Py_ssize_t lanes = self.shape.lanes
+        if lanes == 2:
+            return self.walk_in_lanes(moves, 2)
+        if lanes == 4:
+            return self.walk_in_lanes(moves, 4)
+        # A level that three bottlenecks share has a term for each of their seven sets, and one or two more.
+        if self.is_sprint and self.sprints == CLASSES and lanes == 8:
+            return self.walk_as(moves, Shape(8, 0, 0, False, CLASSES))
+        if self.is_sprint and self.sprints == CLASSES and lanes == 10:
+            return self.walk_as(moves, Shape(10, 0, 0, False, CLASSES))
+        return self.walk_in_lanes(moves, lanes)
+
+    cdef inline int64_t walk_in_lanes(self, int64_t moves, Py_ssize_t lanes) noexcept nogil:
+        cdef Shape shape = self.shape
+        if self.is_sprint and self.sprints == CLASSES:
+            return self.walk_as(moves, Shape(lanes, 0, 0, False, CLASSES))
+        if self.is_sprint:
+            return self.walk_as(moves, Shape(lanes, 0, 0, False, TICKETS))
+        if shape.depth == 2 and shape.order == 2 and shape.is_bundled:
+            return self.walk_as(moves, Shape(lanes, 2, 2, True, 0))
+        if shape.depth == 2 and shape.order == 2:
+            return self.walk_as(moves, Shape(lanes, 2, 2, False, 0))
+        if shape.depth == 2 and shape.order == 3 and not shape.is_bundled:  # Shortest queues.
+            return self.walk_as(moves, Shape(lanes, 3, 2, False, 0))
+        return self.walk_as(moves, Shape(lanes, shape.order, shape.depth, shape.is_bundled, 0))

@@ -8,6 +8,7 @@ from rareq.arrays import Floats, Ints
 from rareq.engine.bins import Bins
 from rareq.engine.markov.products import Products
 from rareq.engine.markov.rules import RuleTables
+from rareq.engine.markov.sprints import Classes, Tickets
 from rareq.model.cycle import Cycle
 
 
@@ -30,11 +31,13 @@ class ImportanceTables:
     """
 
     products: Products
+    sprints: Classes | Tickets | None
     phase_factors: Floats  # (phases, lanes): u.
     shares: Floats  # Each term's part of g at the start.
     log2_start: float  # Of g at the start.
     tilted: bool
     splits: bool  # Keep weight * g * correction in a window. Then g is also cut off at 1, and is 0 where a path fails.
+    has_bursts: bool  # Several moves may share one term, and one look at the window.
     # A state lies at the threshold per_bit * log2(g) + per_level * (the part of a level that is filled) + offset.
     per_bit: float
     per_level: float

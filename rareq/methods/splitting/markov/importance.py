@@ -73,6 +73,11 @@ class ImportanceFunction:
         """Which terms are."""
         return (np.vstack([*self.factors, self.phase_factors]) == 1).all(axis=0)
 
+    @property
+    def steepness(self) -> Floats:
+        """The largest size of each term's log factors."""
+        return np.asarray(np.abs(np.log(np.vstack([*self.factors, self.phase_factors]))).max(axis=0))
+
     def in_lanes(self) -> Self:
         """Return g with one constant term, which comes first, and with terms of 0 that make their number even."""
         is_constant, after = self.is_constant, 1 - (~self.is_constant).sum() % 2
@@ -93,6 +98,16 @@ class ImportanceFunction:
             )
         *factors, phase_factors = (np.column_stack([table, np.ones(len(table))]) for table in tables)
         return type(self)(np.append(self.log_weights, log_floor), tuple(factors), phase_factors)
+
+    def plus(self, other: Self, log_part: float) -> Self:
+        """Return g plus a part of the terms of another function that are not constant."""
+        kept = ~other.is_constant
+        factors = (
+            np.hstack([table.take(range(max(map(len, pair))), axis=0, mode="clip") for table in pair])
+            for pair in zip(self.factors, [table[:, kept] for table in other.factors], strict=True)
+        )
+        log_weights = np.append(self.log_weights, other.log_weights[kept] + log_part)
+        return type(self)(log_weights, tuple(factors), np.hstack([self.phase_factors, other.phase_factors[:, kept]]))
 
     def log_terms(self, states: Ints, phases: Ints) -> Floats:
         """Return the logarithm of each term (n, terms) in the given states (n, nodes) and phases (n,)."""

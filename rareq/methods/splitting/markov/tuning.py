@@ -11,7 +11,7 @@ from rareq.engine.job import Job
 from rareq.engine.markov._loop import MarkovLoop
 from rareq.engine.markov.tables import MarkovTables
 from rareq.methods.splitting.markov.candidates import candidates
-from rareq.methods.splitting.markov.fitting import can_fit, fitted
+from rareq.methods.splitting.markov.fitting import NARROW, ROWS, can_fit, fitted, rows_to_fit
 from rareq.methods.splitting.markov.importance import ImportanceFunction, log_sum
 from rareq.methods.splitting.markov.jobs import JumpChain, corrected, markov_job, with_thresholds
 from rareq.model.cycle import Cycle
@@ -34,6 +34,9 @@ SAMPLES = 1_000
 """States that a pilot keeps for fitting: several for each of the fit's parameters."""
 LOG_GUARD = math.log(0.1)
 """g never falls below this part of its first value, so no path plays roulette at odds of more than about ten."""
+LOG_UNFITTED = math.log(0.01)
+"""A lone term that is fitted in few rows keeps this part of its old self beside it. The fit suits the nodes' usual
+counts, and would value far too low the rare paths on which another node holds much of the level."""
 TRIES_LEFT = 0.1
 """The share of the arrivals within a time limit that count as tries. It errs low, as too high a floor would switch the
 tilt off over the first part of the climb."""
@@ -75,16 +78,26 @@ class Pilots:
         reach = tally.powers[3] / tally.powers[2] / measured.mean if tally.hits else 0.0
         return Trial(importance, tables, measured.log_value, error, reach, sample, tally.moves / max(tally.cycles, 1))
 
-    def improved(self, trial: Trial) -> Trial:
+    def improved(self, trial: Trial, *, is_narrow: bool = True) -> Trial:
         """Try an importance function again, after fitting it to the states that it visited."""
         importance, tilted = trial.importance, trial.tables.importance.tilted
-        if tilted and can_fit(self.chain.moves, importance):
+        if rows := self.rows(trial):
             # A constant term costs the loop nothing, so it is bent only where the run looks long even so.
             bends, steps = ~importance.is_constant | (self.seconds > GROWTH * FIRST_PILOT), min(trial.steps, 2000)
+            rows = rows if is_narrow else ROWS
             importance = fitted(
-                self.chain.moves, self.chain.cycle, importance, bends, trial.sample, steps, self.run.check
+                self.chain.moves, self.chain.cycle, importance, bends, trial.sample, steps, rows, self.run.check
             )
+            is_lone = (~trial.importance.is_constant).sum() == 1
+            if rows <= NARROW and is_lone and self.chain.cycle.target.in_level.sum() > 1:
+                importance = importance.plus(trial.importance, LOG_UNFITTED)
         return self.trial(importance, tilted)
+
+    def rows(self, trial: Trial) -> int:
+        """Return how many of a node's factors `improved` corrects."""
+        moves, importance = self.chain.moves, trial.importance
+        is_fitted = trial.tables.importance.tilted and can_fit(moves, importance)
+        return rows_to_fit(moves, importance, trial.tables) if is_fitted else 0
 
     def _pilot(self, tables: MarkovTables, *, learns: bool) -> tuple[MarkovLoop, Ints]:
         loop, job = MarkovLoop(tables, self.run.next_seed(), 2**62, learns=learns), markov_job(tables)
@@ -119,10 +132,7 @@ def tuned_job(chain: JumpChain, cycle: Cycle, run: Run, tilt: bool | None) -> Jo
     else:
         if tilt is None and len(trials) > 1:
             trials.append(pilots.trial(trials[-1].importance, tilted=False))
-    while GROWTH * pilots.seconds <= LONGEST_PILOT and (rivals := _rivals(trials, enough)):
-        pilots = Pilots(chain, run, GROWTH * pilots.seconds)
-        trials = [pilots.improved(trial) for trial in rivals]
-    best = _best(trials)
+    best = _best(_refined(pilots, trials, enough))
     job = markov_job(best.tables)
     return replace(job, unobserved_size=UNSEEN * best.reach * math.exp(min(best.log_value - job.log_scale, 300)))
 
@@ -130,6 +140,28 @@ def tuned_job(chain: JumpChain, cycle: Cycle, run: Run, tilt: bool | None) -> Jo
 def log_floor_of_tries(log_empty: float, arrival_rate: float, time: float) -> float:
     """Return what a path that falls back is still worth within a time limit, given log g of the empty network."""
     return min(log_empty + math.log(max(TRIES_LEFT * arrival_rate * time, 1e-300)), 0)
+
+
+def _refined(pilots: Pilots, trials: list[Trial], enough: float) -> list[Trial]:
+    """Fit the first trials, and try them again in ever longer pilots, while that is worthwhile."""
+    is_first, is_checked = True, False
+    while GROWTH * pilots.seconds <= LONGEST_PILOT and (rivals := _rivals(trials, enough)):
+        if is_first:
+            rivals += _leaner(trials, rivals)
+        pilots = replace(pilots, seconds=GROWTH * pilots.seconds)
+        trials, is_first = [pilots.improved(trial) for trial in rivals], False
+        # A fit of few rows is quick to run, but may be far off where a queue is long. A long run checks it, once.
+        if not is_checked and pilots.seconds > GROWTH * FIRST_PILOT and 0 < pilots.rows(rivals[0]) <= NARROW:
+            trials, is_checked = [*trials, pilots.improved(rivals[0], is_narrow=False)], True
+    return trials
+
+
+def _leaner(trials: list[Trial], rivals: list[Trial]) -> list[Trial]:
+    """Return the best tilt with fewer terms than the rivals' have. A fit gains it most, and slows it least."""
+    terms = [len(trial.importance.log_weights) for trial in rivals if trial.tables.importance.tilted]
+    tilts = [trial for trial in trials if trial.tables.importance.tilted]
+    leaner = [trial for trial in tilts if len(trial.importance.log_weights) < min(terms, default=math.inf)]
+    return sorted(leaner, key=lambda trial: trial.error)[:1]
 
 
 def _guarded(importance: ImportanceFunction, chain: JumpChain) -> ImportanceFunction:
