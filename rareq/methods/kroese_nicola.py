@@ -12,6 +12,7 @@ from rareq.methods.base import Method
 from rareq.methods.tabulated import factor_job, too_large_to_tabulate
 from rareq.model.cycle import Cycle
 from rareq.model.features import JACKSON, PHASES, Features
+from rareq.model.modulated import phases_of
 from rareq.model.moves import Moves, moves_of
 from rareq.model.overflow import Overflow, cycle_of
 from rareq.run.run import Run
@@ -40,6 +41,8 @@ class KroeseNicola(Method):
             return reason
         if not is_tandem(network) or cycle.target.in_level[:-1].any():
             return "it needs a tandem with a level on its last node alone"
+        if not any(phase.arrival_rates.any() for phase in phases_of(network)):
+            return "it needs arrivals from outside"
         if math.inf in network.servers:
             return "it needs a finite number of servers at each node"
         moves = moves_of(network)

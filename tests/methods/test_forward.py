@@ -187,3 +187,9 @@ class TestCustom:
     def test_bad_rates_are_refused(self, rates, message):
         with pytest.raises(rareq.ModelError, match=message):
             estimate(self.OVERFLOW, method=Custom(rates))
+
+
+def test_kroese_nicola_refuses_a_backlog_that_no_arrival_adds_to():
+    overflow = Overflow(rareq.Network([0, 0], [1, 2], [[0, 1], [0, 0]]), 3, nodes=[1], start=[5, 0])
+    with pytest.raises(rareq.UnsupportedError, match="arrivals from outside"):
+        rareq.estimate(overflow, method="kroese-nicola")
