@@ -104,7 +104,7 @@ def main() -> None:
                 if abs(z) > 4:
                     print(f"{z:+.1f} standard errors off, with no warning: {GENERATORS[kind](seed)}, seed {seed}\n")
             distances = list(unwarned.values())
-            shares = [len(distances) / len(runs), statistics.mean(abs(z) < 1.96 for z in distances)]
+            shares = [len(distances) / len(runs), statistics.fmean(abs(z) < 1.96 for z in distances)]
             off = [sum(abs(z) > bound for z in distances) for bound in (4, 6)]
             seconds = statistics.median(result.seconds for result, _ in runs.values())
             figures = [

@@ -166,8 +166,8 @@ class Run:
             notes += (f"{NOT_SEEN} in {measurement.cycles:,} cycles, so the value is unknown.",)
         return Estimate(
             value=math.exp(log_value) if log_value < math.log(sys.float_info.max) else math.inf,
-            log10=log_value / math.log(10),
-            relative_error=measurement.relative_error,
+            log10=float(log_value) / math.log(10),
+            relative_error=float(measurement.relative_error),
             method=method,
             cycles=measurement.cycles,
             events=self.events,

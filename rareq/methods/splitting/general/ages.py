@@ -8,7 +8,8 @@ from rareq.model.distributions import Deterministic
 from rareq.theory.filling import Filling
 
 FEW_SERVERS, SATURATED = 2, 2
-"""Services are tilted at a node with so few servers, or with a level of so many times its servers."""
+"""Services are tilted at a node with so few servers, or with a level of so many times its servers. The second does not
+hold beside long services, where splitting does the work and its copies gain from drawing their clocks afresh."""
 
 
 def clock_tilts(filling: Filling, serving: Floats, arriving: Floats, heavy: Flags, *, goes_on: bool) -> Floats:
@@ -27,10 +28,8 @@ def clock_tilts(filling: Filling, serving: Floats, arriving: Floats, heavy: Flag
 def open_sources(filling: Filling, heavy: Flags) -> Flags:
     """Mark the clocks that may be tilted. While some of many servers idle, h is not exponential in what is left."""
     can_vary = [not isinstance(timing, Deterministic) for timing in (*filling.services, *filling.arrivals)]
-    is_simple = np.append(
-        (filling.servers <= np.maximum(FEW_SERVERS, filling.levels / SATURATED)) & ~heavy.any(axis=0),
-        np.ones_like(heavy[0]),
-    )
+    most_servers = np.maximum(FEW_SERVERS, filling.levels / SATURATED * (not heavy.any()))
+    is_simple = np.append((filling.servers <= most_servers) & ~heavy.any(axis=0), np.ones_like(heavy[0]))
     return np.append(can_vary & is_simple, np.zeros_like(heavy[0]))
 
 
