@@ -70,8 +70,9 @@ def main() -> None:
             ]
             rows.append([case["id"], outcomes[0].estimate.method, *figures, len(outcomes) - len(distances) or ""])
     print_table(["case", "method", "mean / exact", "error", "worst z", "time", "of its limit", "warned"], rows)
-    covered, worst = statistics.fmean(abs(z) < 1.96 for z in trusted), max(map(abs, trusted))
-    print(f"Of {len(trusted):,} unwarned runs, {covered:.1%} covered, and the worst was {worst:.1f} errors off.")
+    if trusted:
+        covered, worst = statistics.fmean(abs(z) < 1.96 for z in trusted), max(map(abs, trusted))
+        print(f"Of {len(trusted):,} unwarned runs, {covered:.1%} covered, and the worst was {worst:.1f} errors off.")
     print(f"Time limits are scaled by {scale:.2f}.")
 
 

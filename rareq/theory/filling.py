@@ -6,7 +6,7 @@ that root is 0. A customer elsewhere then counts by its chance of coming to the 
 
 It never counts for more than the own theta of the node that it is at, as a backlog there costs no more. Such a node
 then passes its backlog on in a rush. If its times vary more than the arrivals do, or it has outages, that fills the
-next node more cheaply than arrivals could (Chang and Zajic 1995; Ganesh and Anantharam 1996).
+next node more cheaply than arrivals could (Chang and Zajic 1995).
 """
 
 import math
