@@ -67,9 +67,10 @@ class Filling:
         self._rushing: Callable[[Floats], Floats] | None = None
         for _ in range(2):  # A rush may itself gather by a rush.
             rushing = partial(self._rushing_growth, self.own)
-            if traffic.routing.any() and (rushing(CHEAPER * self.own) > 0)[self.own > 2 * FLATTEST].any():
-                self._rushing = rushing
-                self.own = np.minimum(self.own, self._root(self._growth))
+            if not (traffic.routing.any() and (rushing(CHEAPER * self.own) > 0)[self.own > 2 * FLATTEST].any()):
+                break
+            self._rushing = rushing
+            self.own = np.minimum(self.own, self._root(self._growth))
 
     def working(self, counts: Floats, nodes: Ints | slice = slice(None)) -> Floats:
         """Return how many servers' work is done at nodes that hold so many."""

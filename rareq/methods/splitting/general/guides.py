@@ -119,7 +119,8 @@ def first_guide(
 
     log_shares = np.log(filling.inflows[climbs.leaders]) * (not cycle.rewards.per_time_in_target) - climbs.costs
     log_guess = float(np.logaddexp.reduce(log_shares))
-    shares, sinks = np.exp(log_shares - log_guess), sinks_of(model, cycle, ways) & has_sinks
+    shares = np.exp(log_shares - log_guess)
+    sinks = sinks_of(model, cycle, ways) if has_sinks else np.zeros_like(ways.members)
     rows = _rows(theory, cycle, shares, (drifts @ filling.law).reshape(-1, stages))
     agings, ages = age_tables(filling, age_tilts, heavy)
     age_tilts, tilted = _after_none(age_tilts * (agings["row"] >= 0)), tilted and bool(late or not cycle.delay)
