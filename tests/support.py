@@ -2,6 +2,7 @@
 
 import json
 import math
+import pickle
 from pathlib import Path
 
 import rareq
@@ -46,3 +47,13 @@ def log_exact_tail(overflow):
     """Return the log share of time at the level, likewise."""
     cycle = cycle_of(overflow).time_in_target(long_run_phase(overflow.network, overflow.phase))
     return reference.log_rate(overflow.network, cycle, Clock())
+
+
+def assert_pauses_change_nothing(job, seed, *, cycles, moves):
+    """Assert that a loop on pickled tables, paused after every few moves, ends as one that runs straight through."""
+    whole, paused = job.start(job.tables, seed, cycles), job.start(pickle.loads(pickle.dumps(job.tables)), seed, cycles)
+    assert whole.advance(10**9)
+    while not paused.advance(moves):
+        pass
+    assert whole.tally() == paused.tally()
+    assert whole.tally().hits

@@ -2,13 +2,12 @@
 
 import itertools
 import math
-import pickle
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import pytest
-from support import assert_agrees
+from support import assert_agrees, assert_pauses_change_nothing
 
 import rareq
 from rareq import Erlang, Hyperexponential, Modulated, Network, Overflow, parallel, shortest_queue, tandem
@@ -144,12 +143,7 @@ def test_a_burst_may_pause_anywhere(way, kind):
     with Run(Options.of(rng=1)) as run:
         job, seed = rival_terms_job(Overflow(PHASED, 8), True, True, run), run.next_seed()
     assert isinstance(job.tables.importance.sprints, kind)
-    whole, paused = job.start(job.tables, seed, 300), job.start(pickle.loads(pickle.dumps(job.tables)), seed, 300)
-    assert whole.advance(10**9)
-    while not paused.advance(3):
-        pass
-    assert whole.tally() == paused.tally()
-    assert whole.tally().hits
+    assert_pauses_change_nothing(job, seed, cycles=300, moves=3)
 
 
 def test_a_sprint_ends_where_no_move_can_fire():

@@ -1,9 +1,8 @@
 import math
-import pickle
 
 import numpy as np
 import pytest
-from support import assert_agrees
+from support import assert_agrees, assert_pauses_change_nothing
 
 import rareq
 from rareq import Modulated, Network, Overflow, parallel, shortest_queue, tandem
@@ -84,12 +83,7 @@ def test_error_bars_are_honest(never_lump):
 def test_pauses_and_pickling_leave_the_result_unchanged(never_lump):
     with Run(Options.of(rng=1, relative_error=0.1)) as run:
         job, seed = Splitting().prepare(EVENTS["server down"], run), run.next_seed()
-    whole, paused = job.start(job.tables, seed, 200), job.start(pickle.loads(pickle.dumps(job.tables)), seed, 200)
-    assert whole.advance(10**9)
-    while not paused.advance(7):
-        pass
-    assert whole.tally() == paused.tally()
-    assert whole.tally().hits
+    assert_pauses_change_nothing(job, seed, cycles=200, moves=7)
 
 
 def test_refuses_a_tilt_that_is_not_a_flag():

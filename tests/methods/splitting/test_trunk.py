@@ -135,7 +135,7 @@ def test_rushes_leave_a_jackson_network_its_thetas():
     network = Network([1, 0, 0], [1.6, 4, 3], [[0, 0.9, 0], [0, 0, 1], [0.1, 0.2, 0]], servers=[1, 1, 5], capacities=12)
     question = Loss(network)
     own = Filling(network, question.cycle, np.full(3, 13.0), bool).own
-    assert own == pytest.approx(np.log(network.service_rates * network.servers / network.throughputs), rel=1e-5)
+    assert own == pytest.approx(np.log(network.service_rates * network.servers / network.throughputs), rel=1e-5, abs=0)
 
 
 def test_ways_of_different_kinds_share_no_cell():
